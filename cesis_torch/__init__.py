@@ -1,0 +1,1 @@
+"""Rare-failure probabilities of stochastic simulators written as Pyro models."""

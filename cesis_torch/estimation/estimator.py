@@ -1,0 +1,156 @@
+"""The pooled weighted estimate and its error. No other module combines weights with outputs."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import torch
+from scipy import special
+from torch import Tensor
+
+from cesis_torch.estimation.records import Event, Round
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """A mean under the inputs' own distribution, with the degrees of freedom of its error."""
+
+    value: float
+    std_error: float
+    dof: float = math.inf
+
+    @property
+    def cov(self) -> float:
+        """The coefficient of variation, infinite for an estimate of zero."""
+        return self.std_error / abs(self.value) if self.value else math.inf
+
+    def critical_value(self, level: float) -> float:
+        """How many standard errors a two-sided interval at this level reaches."""
+        if not 0 < level < 1:
+            raise ValueError(f"level must lie between 0 and 1, such as 0.95; got {level!r}.")
+        return float(special.stdtrit(min(max(self.dof, 1.0), 1e9), 0.5 + level / 2))
+
+
+def shares(rounds: Sequence[Round]) -> list[float]:
+    """Each round's part in the pooled estimate; by size while no round has any credit."""
+    credits = [r.plan.credit for r in rounds]
+    if not any(credits):
+        credits = [float(len(r)) for r in rounds]
+    return [credit / sum(credits) for credit in credits]
+
+
+def pooled_log_weights(rounds: Sequence[Round]) -> list[Tensor]:
+    """Log weights, a tensor a round, whose sum over the failed runs is the pooled estimate."""
+    return [
+        r.log_weights + (math.log(share / r.plan.group_count) if share else -math.inf)
+        for r, share in zip(rounds, shares(rounds), strict=True)
+    ]
+
+
+def round_mean(round_: Round, quantity: Tensor) -> Estimate:
+    """Estimate the mean of ``quantity``, a value for each run, from one round alone."""
+    plan = round_.plan
+    counted = quantity.nonzero().squeeze(-1)
+    log_weights = round_.log_weights[counted]
+    peak = float(log_weights.max()) if len(counted) else -math.inf
+    if peak == -math.inf:
+        return Estimate(0.0, 0.0)
+    sums = (log_weights - peak).exp() * quantity[counted]
+    count = plan.group_count
+    if plan.groups is not None:
+        sums = sums.new_zeros(count).index_add_(0, plan.groups[counted], sums)
+    mean = float(sums.sum()) / count
+    scale = math.exp(peak)
+    if count < 2:
+        return Estimate(scale * mean, scale * abs(mean), 1.0)
+    squares = float((sums - mean).square().sum()) + (count - len(sums)) * mean**2
+    return Estimate(scale * mean, scale * math.sqrt(squares / (count * (count - 1))), count - 1)
+
+
+def pool(weights: Sequence[float], parts: Sequence[Estimate]) -> Estimate:
+    """The weighted average of estimates from successive rounds.
+
+    Given the past, each round's error has mean zero, so the variances add. The degrees of freedom
+    follow Welch and Satterthwaite.
+    """
+    pairs = [(weight / sum(weights), part) for weight, part in zip(weights, parts, strict=True)]
+    value = math.fsum(share * part.value for share, part in pairs)
+    error = math.hypot(*(share * part.std_error for share, part in pairs))
+    if not error:
+        return Estimate(value, 0.0)
+    dof = 1 / sum((share * part.std_error / error) ** 4 / part.dof for share, part in pairs)
+    return Estimate(value, error, dof)
+
+
+def pooled_mean(rounds: Sequence[Round], quantity: Callable[[Round], Tensor]) -> Estimate:
+    """Estimate the mean of ``quantity(round)``, a value for each run, from all rounds."""
+    return pool(shares(rounds), [round_mean(r, quantity(r)) for r in rounds])
+
+
+def failure_probability(rounds: Sequence[Round], event: Event) -> Estimate:
+    """The pooled estimate. Near 1 it can exceed 1, since weights only average 1."""
+    return pooled_mean(rounds, lambda r: event.failed(r.outputs))
+
+
+def failure_log_weights(rounds: Sequence[Round], event: Event) -> Tensor:
+    """The log of each failed run's contribution to the pooled estimate, where it has one."""
+    pooled = zip(rounds, pooled_log_weights(rounds), strict=True)
+    log_weights = torch.cat([weights[event.failed(r.outputs)] for r, weights in pooled])
+    return log_weights[log_weights > -math.inf]
+
+
+def effective_size(log_weights: Tensor) -> float:
+    """Kish's effective sample size: how many equal weights would be as informative."""
+    if not len(log_weights) or float(log_weights.max()) == -math.inf:
+        return 0.0
+    return float(1 / log_weights.softmax(0).square().sum())
+
+
+def unseen_bound(rounds: Sequence[Round], level: float) -> float:
+    """An upper confidence bound on the probability of an event that no run has shown.
+
+    A round whose weights stay below ``w`` hits any event at least as often as ``1 / w`` draws of
+    crude Monte Carlo would. The largest weight seen stands in for that ceiling.
+    """
+    crude_runs = 0.0
+    for r in rounds:
+        heaviest = math.exp(float(r.log_weights.max())) / r.plan.group_count if len(r) else 0.0
+        crude_runs += min(len(r), 1 / heaviest) if heaviest else 0.0
+    return -math.expm1(math.log1p(-level) / crude_runs) if crude_runs else 1.0
+
+
+def probability_interval(
+    rounds: Sequence[Round], event: Event, level: float = 0.95
+) -> tuple[float, float]:
+    """A confidence interval for the failure probability, within [0, 1] and never a point."""
+    estimate = failure_probability(rounds, event)
+    reach = estimate.critical_value(level) * estimate.std_error
+    if not any(event.failed(r.outputs).any() for r in rounds):
+        return 0.0, unseen_bound(rounds, level)
+    if all(event.failed(r.outputs).all() for r in rounds):
+        return 1 - unseen_bound(rounds, level), 1.0
+    if not estimate.value:
+        return 0.0, 1.0
+    # A sum of rare weighted hits is skewed like a Poisson count. The gamma interval of Fay and
+    # Feuer (1997) allows for that, and tends to the usual one as the hits grow in number.
+    value = min(estimate.value, 1.0)
+    error = max(reach / float(special.ndtri(0.5 + level / 2)), 1e-7 * value)
+    shape = (value / error) ** 2
+    low = value * float(special.gammaincinv(shape, 0.5 - level / 2)) / shape
+    high = value * float(special.gammaincinv(shape + 1, 0.5 + level / 2)) / shape
+    return min(low, value), min(high, 1.0)
+
+
+def threshold_for(rounds: Sequence[Round], event: Event, probability: float) -> float:
+    """The threshold that is passed with this probability; the worst output if none is so rare.
+
+    Only the tail and the treatment of broken runs are taken from ``event``.
+    """
+    severity = torch.cat([event.severity(r.outputs) for r in rounds])
+    weights = torch.cat(pooled_log_weights(rounds)).exp()
+    severity, order = severity.sort(descending=True)
+    passed = weights[order].cumsum(0)
+    position = int(torch.searchsorted(passed, passed.new_tensor(probability), right=True))
+    return event.sign * float(severity[min(position, len(severity) - 1)])

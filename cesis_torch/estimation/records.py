@@ -1,0 +1,124 @@
+"""What a study asks for and what it gets back. Every result is computed from these alone."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Literal
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution
+
+Space = Literal["normal", "natural"]
+"""Coordinates of a point: independent standard normals, or the flattened inputs' own units."""
+
+Tail = Literal["upper", "lower"]
+OnError = Literal["raise", "failure", "safe"]
+
+
+@dataclass(frozen=True)
+class Event:
+    """What counts as a failure. A run that raised or gave NaN has the output NaN."""
+
+    threshold: float
+    tail: Tail = "upper"
+    on_error: OnError = "raise"
+
+    @property
+    def sign(self) -> float:
+        return 1.0 if self.tail == "upper" else -1.0
+
+    @property
+    def level(self) -> float:
+        """The threshold on the scale of :meth:`severity`."""
+        return self.sign * self.threshold
+
+    def severity(self, outputs: Tensor) -> Tensor:
+        """Outputs turned so that larger is worse, with broken runs at either infinity."""
+        broken = math.inf if self.on_error == "failure" else -math.inf
+        return torch.nan_to_num(self.sign * outputs, broken, math.inf, -math.inf)
+
+    def failed(self, outputs: Tensor) -> Tensor:
+        return self.severity(outputs) > self.level
+
+
+@dataclass(frozen=True)
+class Note:
+    """A warning for the user: what happened and what to try.
+
+    ``code`` names its entry in the manual. A ``serious`` note makes the result unreliable.
+    """
+
+    code: str
+    message: str
+    serious: bool = True
+
+
+@dataclass(frozen=True)
+class Plan:
+    """One round of ``n`` runs, fixed before any of their outputs is seen.
+
+    The runs fall into ``group_count`` independent groups. Over any one group, the sum of
+    ``weight * failed`` is an unbiased estimate of the failure probability. The round's estimate is
+    the mean of those sums, and their scatter gives its error.
+
+    Attributes:
+        points: ``(n, dimension)``, float64, a row a run.
+        space: The coordinates of ``points`` and ``proposal``.
+        log_weights: ``(n,)``, float64.
+        groups: ``(n,)`` integers below ``group_count``, or None for one group a run.
+        group_count: Includes groups with no run, such as draws outside the inputs' support.
+        credit: The round's weight in the pooled estimate, relative to the other rounds. The
+            estimate is unbiased if the credits of a finished study have a sum fixed in advance.
+        proposal: The distribution that the points were drawn from, before any thinning.
+        level: The lower threshold aimed at, as a severity, if not the study's own.
+        notes: Warnings from the method. Those of the latest round reach the result.
+        state: What the method wants back when it plans the next round.
+        wants_gradients: Whether to record the output's gradient with respect to each point.
+    """
+
+    points: Tensor
+    space: Space
+    log_weights: Tensor
+    groups: Tensor | None
+    group_count: int
+    credit: float
+    proposal: Distribution | None = None
+    level: float | None = None
+    notes: tuple[Note, ...] = ()
+    state: Mapping[str, Tensor] = field(default_factory=dict)
+    wants_gradients: bool = False
+
+    def __len__(self) -> int:
+        return len(self.points)
+
+
+@dataclass(frozen=True)
+class Round:
+    """A plan with the outcome of all its runs.
+
+    Attributes:
+        first_run: The study-wide number of the first run.
+        values: ``(n, width)``, the flattened inputs in their own units, as the model got them.
+        outputs: ``(n,)``, float64, NaN for a broken run.
+        log_ratios: ``(n,)``, the density ratio of input sites that have no quantile function.
+        gradients: ``(n, dimension)``, of the output with respect to the point.
+    """
+
+    plan: Plan
+    first_run: int
+    values: Tensor
+    outputs: Tensor
+    log_ratios: Tensor | None = None
+    gradients: Tensor | None = None
+
+    def __len__(self) -> int:
+        return len(self.outputs)
+
+    @property
+    def log_weights(self) -> Tensor:
+        if self.log_ratios is None:
+            return self.plan.log_weights
+        return self.plan.log_weights + self.log_ratios

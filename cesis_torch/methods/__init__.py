@@ -1,0 +1,1 @@
+"""Methods decide which runs to ask for next: tensors in, tensors out."""

@@ -1,0 +1,32 @@
+"""Crude Monte Carlo."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import torch
+
+from cesis_torch.estimation.records import Plan
+from cesis_torch.methods.base import Context, largest_round
+
+FIRST_ROUND = 256
+
+
+@dataclass(frozen=True)
+class Crude:
+    """Draw the inputs from their own distribution and count failures.
+
+    The standard error is ``sqrt(P (1 - P) / n)``. Rounds grow by half, so that ``target_cov`` can
+    end the study soon after it is met.
+    """
+
+    def plan(self, context: Context) -> Plan:
+        dimension = context.inputs.dimension
+        wanted = max(FIRST_ROUND, (context.budget - context.remaining) // 2)
+        runs = min(wanted, largest_round(dimension))
+        if context.remaining < 1.25 * runs:
+            runs = context.remaining
+        points = torch.randn(
+            runs, dimension, generator=context.generator, dtype=torch.float64, device=context.device
+        )
+        return Plan(points, "normal", points.new_zeros(runs), None, runs, credit=runs)

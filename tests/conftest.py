@@ -1,0 +1,8 @@
+import torch
+from hypothesis import settings
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
+settings.load_profile("seeded")
+
+# Test workers run side by side, and small tensors gain nothing from threads.
+torch.set_num_threads(1)
