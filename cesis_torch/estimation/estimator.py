@@ -4,13 +4,17 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from scipy import special
 from torch import Tensor
 
 from cesis_torch.estimation.records import Event, Round
+
+BANDS = 32
+RUNS_PER_BAND = 100
+NEIGHBOURS = 10
 
 
 @dataclass(frozen=True)
@@ -28,9 +32,13 @@ class Estimate:
 
     def critical_value(self, level: float) -> float:
         """How many standard errors a two-sided interval at this level reaches."""
-        if not 0 < level < 1:
-            raise ValueError(f"level must lie between 0 and 1, such as 0.95; got {level!r}.")
+        check_level(level)
         return float(special.stdtrit(min(max(self.dof, 1.0), 1e9), 0.5 + level / 2))
+
+
+def check_level(level: float) -> None:
+    if not 0 < level < 1:
+        raise ValueError(f"level must lie between 0 and 1, such as 0.95; got {level!r}.")
 
 
 def shares(rounds: Sequence[Round]) -> list[float]:
@@ -89,6 +97,21 @@ def pooled_mean(rounds: Sequence[Round], quantity: Callable[[Round], Tensor]) ->
     return pool(shares(rounds), [round_mean(r, quantity(r)) for r in rounds])
 
 
+def pooled_ratio(
+    rounds: Sequence[Round], parts: Sequence[Tensor], wholes: Sequence[Tensor]
+) -> Estimate:
+    """Estimate the ratio of two means, each given as a tensor a round. The error is linearised."""
+
+    def mean(quantities: Sequence[Tensor]) -> Estimate:
+        pairs = zip(rounds, quantities, strict=True)
+        return pool(shares(rounds), [round_mean(r, quantity) for r, quantity in pairs])
+
+    total = mean(wholes).value
+    ratio = mean(parts).value / total
+    residual = mean([a.double() - ratio * b.double() for a, b in zip(parts, wholes, strict=True)])
+    return Estimate(ratio, residual.std_error / abs(total), residual.dof)
+
+
 def failure_probability(rounds: Sequence[Round], event: Event) -> Estimate:
     """The pooled estimate. Near 1 it can exceed 1, since weights only average 1."""
     return pooled_mean(rounds, lambda r: event.failed(r.outputs))
@@ -125,17 +148,30 @@ def probability_interval(
     rounds: Sequence[Round], event: Event, level: float = 0.95
 ) -> tuple[float, float]:
     """A confidence interval for the failure probability, within [0, 1] and never a point."""
-    estimate = failure_probability(rounds, event)
-    reach = estimate.critical_value(level) * estimate.std_error
+    check_level(level)
     if not any(event.failed(r.outputs).any() for r in rounds):
         return 0.0, unseen_bound(rounds, level)
+    estimate = failure_probability(rounds, event)
+    low, high = _gamma_interval(estimate, level)
+    if estimate.value <= 0.5:
+        return low, high
+    # Here the safe runs are the rare ones, and their count is the skewed one.
     if all(event.failed(r.outputs).all() for r in rounds):
-        return 1 - unseen_bound(rounds, level), 1.0
+        return min(low, 1 - unseen_bound(rounds, level)), 1.0
+    safe = pooled_mean(rounds, lambda r: ~event.failed(r.outputs))
+    return min(low, 1 - _gamma_interval(safe, level)[1]), high
+
+
+def _gamma_interval(estimate: Estimate, level: float) -> tuple[float, float]:
+    """The interval of Fay and Feuer (1997) for a sum of rare weighted hits.
+
+    Such a sum is skewed like a Poisson count. The interval allows for that, and tends to the
+    usual one as the hits grow in number.
+    """
     if not estimate.value:
         return 0.0, 1.0
-    # A sum of rare weighted hits is skewed like a Poisson count. The gamma interval of Fay and
-    # Feuer (1997) allows for that, and tends to the usual one as the hits grow in number.
     value = min(estimate.value, 1.0)
+    reach = estimate.critical_value(level) * estimate.std_error
     error = max(reach / float(special.ndtri(0.5 + level / 2)), 1e-7 * value)
     shape = (value / error) ** 2
     low = value * float(special.gammaincinv(shape, 0.5 - level / 2)) / shape
@@ -154,3 +190,56 @@ def threshold_for(rounds: Sequence[Round], event: Event, probability: float) -> 
     passed = weights[order].cumsum(0)
     position = int(torch.searchsorted(passed, passed.new_tensor(probability), right=True))
     return event.sign * float(severity[min(position, len(severity) - 1)])
+
+
+def rebalance(rounds: Sequence[Round], event: Event) -> list[Round]:
+    """The same runs, weighted for questions about the safe side of the threshold too.
+
+    The rounds' credits suit the failure event. Milder outputs are better covered by the pilot and
+    the climbing rounds, which may have no credit. So the safe outputs are cut into bands, and in
+    each band the rounds get shares that sum to 1 and favour those with light weights there.
+    Failed runs keep their pooled weights. Only sums over all the returned rounds have a meaning.
+    """
+    severities = [event.severity(r.outputs) for r in rounds]
+    edges = _band_edges(torch.cat(severities), event.level)
+    pooled = edges.new_tensor(shares(rounds)).log()
+    log_shares = torch.cat([_band_log_shares(rounds, severities, edges), pooled[:, None]], dim=1)
+    balanced = []
+    for r, severity, row in zip(rounds, severities, log_shares, strict=True):
+        log_factors = row[torch.bucketize(severity, edges)] + math.log(len(rounds))
+        plan = replace(r.plan, log_weights=r.plan.log_weights + log_factors, credit=1.0)
+        balanced.append(replace(r, plan=plan))
+    return balanced
+
+
+def _band_edges(severity: Tensor, level: float) -> Tensor:
+    """The upper ends of bands that hold about equal numbers of safe runs."""
+    safe = severity[severity < level].sort().values
+    step = max(RUNS_PER_BAND, len(safe) // BANDS)
+    return torch.cat([safe[step::step], safe.new_tensor([level])]).unique()
+
+
+def _band_log_shares(rounds: Sequence[Round], severities: list[Tensor], edges: Tensor) -> Tensor:
+    """``(rounds, bands)`` log shares, inverse to each round's mean squared error in the band.
+
+    A round estimates a mass ``m`` with variance about ``m * sum(w^2) / sum(w)``. The sums reach
+    into the next milder band, so that luck in the band itself hardly moves its shares.
+    """
+    starts = torch.cat([edges.new_full((2,), -math.inf), edges])[: len(edges)]
+    sums = edges.new_full((4, len(rounds), len(edges)), -math.inf)
+    for index, (r, severity) in enumerate(zip(rounds, severities, strict=True)):
+        mildness, order = (-severity).sort()
+        log_weights = r.log_weights[order] - math.log(r.plan.group_count)
+        log_weights = torch.cat([edges.new_tensor([-math.inf]), log_weights])
+        running = torch.stack([log_weights, 2 * log_weights]).logcumsumexp(1)
+        reached = torch.searchsorted(mildness, -starts, right=True)
+        sums[:2, index] = running[:, reached]
+        sums[2:, index] = running[:, (reached + NEIGHBOURS).clamp(max=len(r))]
+    mass, squares, wider_mass, wider_squares = sums.exp()
+    # A round that never visits some region has light weights and a low estimate. Count its
+    # shortfall from the mass that another round has proved as error too.
+    proved = (mass - 2 * squares.sqrt()).amax(0).clamp(min=0)
+    shortfall = (proved - wider_mass - 2 * wider_squares.sqrt()).clamp(min=0)
+    missed = torch.where(shortfall > 0, shortfall * (shortfall / proved), 0.0)
+    log_errors = torch.logaddexp(sums[3] - sums[2], missed.log())
+    return (-log_errors).nan_to_num(nan=-1e300).log_softmax(0)

@@ -1,0 +1,68 @@
+import math
+
+import pytest
+from scipy import stats
+
+from cesis_torch.estimation import diagnostics
+from cesis_torch.estimation.estimator import Estimate
+from cesis_torch.estimation.records import Event, Note
+from tests.estimation.rounds import counted, drawn, given
+
+HALF = Event(0.5)
+
+
+@pytest.mark.parametrize(
+    ("rounds", "code"),
+    [
+        ([counted(0, 500)], "no-failure"),
+        ([counted(9, 500)], "few-failures"),
+        ([given([1.0] * 50, credit=0.0), counted(0, 500)], "few-failures"),
+        ([given([1.0] * 200, [0.1] + [1e-3] * 199)], "dominant-weights"),
+        ([counted(20, 1000), counted(120, 1000)], "rounds-disagree"),
+        ([counted(60, 1000), counted(60, 1000), counted(0, 1000)], "rounds-disagree"),
+    ],
+)
+def test_each_serious_warning(rounds, code):
+    assert [(note.code, note.serious) for note in diagnostics.diagnose(rounds, HALF)] == [
+        (code, True)
+    ]
+
+
+def test_no_failure_names_the_nearest_output_in_the_users_units():
+    (note,) = diagnostics.diagnose([given([7.0, 2.5, 4.0])], Event(1.0, "lower"))
+    assert "nearest output was 2.5" in note.message
+
+
+def test_little_gain_is_a_remark_and_spares_crude_monte_carlo():
+    (note,) = diagnostics.diagnose([drawn(2000, [(0.1, 1.0)])], Event(1.0))
+    assert (note.code, note.serious) == ("little-gain", False)
+    assert diagnostics.diagnose([counted(300, 2000)], HALF) == []
+
+
+def test_only_the_latest_rounds_notes_are_passed_on():
+    outputs, old, new = [1.0, 0.0] * 50, Note("old", ""), Note("new", "")
+    rounds = [given(outputs, notes=(old,)), given(outputs, notes=(new,))]
+    assert diagnostics.diagnose(rounds, HALF) == [new]
+
+
+def test_sound_studies_raise_few_false_alarms():
+    studies, alarms = 200, 0
+    for seed in range(studies):
+        rounds = [drawn(150, [(3 + k / 2, 1.0)], seed=3 * seed + k) for k in range(3)]
+        alarms += bool(diagnostics.diagnose(rounds, Event(4.0)))
+    assert alarms <= stats.binom.isf(1e-4, studies, 0.005)
+
+
+def test_a_target_is_met_only_with_room_to_spare_and_no_warning():
+    rounds = [counted(100, 1000), counted(100, 1000)]
+    cov = math.sqrt(0.9 / 200)
+    assert diagnostics.meets_target(rounds, HALF, 1.15 * cov)
+    assert not diagnostics.meets_target(rounds, HALF, 1.01 * cov)
+    assert not diagnostics.meets_target([counted(200, 2000)], HALF, 0.5)
+    assert not diagnostics.meets_target([counted(20, 1000), counted(180, 1000)], HALF, 0.5)
+    assert not diagnostics.meets_target([counted(0, 1000), counted(0, 1000)], HALF, 0.5)
+
+
+def test_crude_runs():
+    assert diagnostics.crude_runs(Estimate(0.01, 1e-4)) == pytest.approx(0.01 * 0.99 / 1e-8)
+    assert math.isnan(diagnostics.crude_runs(Estimate(0.0, 0.0)))
