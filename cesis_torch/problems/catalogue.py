@@ -6,7 +6,7 @@ import difflib
 from collections.abc import Callable, Iterable
 from functools import cache
 
-from cesis_torch.problems import forms, noise, paper, structural
+from cesis_torch.problems import classifiers, forms, many, noise, paper, structural
 from cesis_torch.problems.problem import Problem
 
 _BUILDERS: dict[str, Callable[[], list[Problem]]] = {
@@ -14,6 +14,8 @@ _BUILDERS: dict[str, Callable[[], list[Problem]]] = {
     "structural": structural.suite,
     "forms": forms.suite,
     "noise": noise.suite,
+    "many": many.suite,
+    "mnist": classifiers.mnist_suite,
 }
 SUITES = tuple(_BUILDERS)
 
