@@ -1,0 +1,52 @@
+"""The two ways in which a model goes wrong: it is malformed, or one of its runs breaks."""
+
+from __future__ import annotations
+
+import difflib
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+
+from torch import Tensor
+
+
+class ModelError(ValueError):
+    """The model cannot be studied as it is written. ``on_error`` never hides this."""
+
+
+@dataclass(frozen=True)
+class RunError:
+    """A run that raised or gave NaN. It holds only text and tensors, so it always pickles.
+
+    Attributes:
+        row: The run's position among the points of its call.
+        exception: The exception's type and message, or a note that the output was NaN.
+        traceback: Empty for NaN.
+        inputs: The inputs drawn before the run broke, by site.
+        seed: The run's seed. For a vectorized model, that of its piece.
+    """
+
+    row: int
+    exception: str
+    traceback: str = ""
+    inputs: Mapping[str, Tensor] = field(default_factory=dict)
+    seed: int = 0
+
+
+def unknown_site(role: str, name: str, known: Iterable[str]) -> ModelError:
+    """The refusal of a name that the model did not use, with the nearest one that it did."""
+    names = list(known)
+    nearest = difflib.get_close_matches(name, names, n=1, cutoff=0.0)
+    if not nearest:
+        return ModelError(f"The {role} {name!r} is not a site: the model has no pyro.sample call.")
+    listed = ", ".join(map(repr, names[:10])) + (", ..." if len(names) > 10 else "")
+    return ModelError(
+        f"The {role} {name!r} is not a site of the model. Did you mean {nearest[0]!r}? "
+        f"Its sites are {listed}. A named site must be reached in every run."
+    )
+
+
+def unsteady_input(name: str, change: str) -> ModelError:
+    return ModelError(
+        f"The input {name!r} {change}. Inputs must not come and go: sample it once in every run, "
+        "with one shape, or list the other sites in `inputs` so that this one is noise."
+    )

@@ -1,0 +1,238 @@
+"""One call of the model, with its inputs set from given points."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Mapping
+from contextlib import nullcontext
+from dataclasses import dataclass
+from typing import Any
+
+import pyro
+import torch
+from pyro.poutine.messenger import Messenger
+from torch import Tensor
+
+from cesis_torch.estimation.records import Space
+from cesis_torch.model import sites
+from cesis_torch.model.errors import ModelError, unknown_site, unsteady_input
+from cesis_torch.model.layout import Layout, Site
+from cesis_torch.model.maps import Map, NoMap, find_map, has_density, log_density, to_site
+
+RUNS_PLATE = "cesis_runs"
+
+
+class Finished(BaseException):
+    """Stops a model after its last input. A model's ``except Exception`` lets it pass."""
+
+
+@dataclass(frozen=True)
+class Program:
+    """A model with its arguments, and the names of its inputs and output if the user gave them."""
+
+    model: Callable[..., Any]
+    args: tuple[Any, ...]
+    kwargs: Mapping[str, Any]
+    inputs: tuple[str, ...] | None
+    output: str | None
+
+
+class Call(Messenger):
+    """Watches one call: refuses observed data, and keeps the output.
+
+    ``rows`` runs are stacked to the left of ``nesting`` batch dimensions; None is a plain call.
+    Subclasses set the inputs in :meth:`draw`.
+    """
+
+    def __init__(self, program: Program, rows: int | None, nesting: int) -> None:
+        self.program, self.rows, self.nesting = program, rows, nesting
+        self.names: list[str] = []
+        self.inputs: dict[str, Tensor] = {}
+        self._output: list[Any] = []
+        self._refusal: ModelError | None = None
+
+    def execute(self) -> Any:
+        """Call the model, and return what it does. None, if it stopped after its last input."""
+        stack: Any = nullcontext()
+        if self.rows is not None:
+            stack = pyro.plate(RUNS_PLATE, self.rows, dim=-1 - self.nesting, device="cpu")
+        try:
+            with self, stack:
+                return self.program.model(*self.program.args, **self.program.kwargs)
+        except Finished:
+            return None
+        finally:
+            # The model may have caught the refusal, or turned it into an error of its own.
+            if self._refusal is not None:
+                raise self._refusal
+
+    def output(self, returned: Any) -> Tensor:
+        name = self.program.output
+        if name is not None and not self._output:
+            raise unknown_site("output", name, self.names)
+        if len(self._output) > 1:
+            raise ModelError(f"The output {name!r} is set twice in a run. Give each its own name.")
+        return sites.read_output(returned if name is None else self._output[0], name, self.rows)
+
+    def draw(self, msg: Any) -> None:
+        """Set the value of a latent site, or leave it to be drawn as noise."""
+
+    def _pyro_sample(self, msg: Any) -> None:
+        try:
+            if sites.is_latent(msg):
+                sites.check_callable(msg)
+                self.draw(msg)
+            elif msg["is_observed"]:
+                sites.check_unconditioned(msg)
+        except ModelError as refusal:
+            self._refusal = refusal
+            raise
+
+    def _pyro_post_sample(self, msg: Any) -> None:
+        if not sites.site_is_subsample(msg):
+            self.names.append(msg["name"])
+        if msg["name"] == self.program.output:
+            value = msg["value"]
+            self._output.append(value.clone() if isinstance(value, Tensor) else value)
+
+    def give(self, msg: Any, value: Tensor) -> None:
+        """Keep an input's value, and hand the model a copy that it may overwrite."""
+        if msg["name"] in self.inputs:
+            raise unsteady_input(msg["name"], "is sampled twice in a run")
+        self.inputs[msg["name"]] = value.detach()
+        msg["value"] = value.clone(memory_format=torch.contiguous_format)
+
+
+class Run(Call):
+    """Sets the inputs from ``points``: one row for a plain call, or a matrix for a vectorized one.
+
+    With ``stop``, the call ends after the last input.
+    """
+
+    def __init__(
+        self, program: Program, layout: Layout, points: Tensor, space: Space, *, stop: bool = False
+    ) -> None:
+        super().__init__(program, len(points) if points.dim() == 2 else None, layout.nesting)
+        self.layout, self.points, self.space, self.stop = layout, points, space, stop
+        self.log_ratio: Tensor | None = None
+
+    def execute(self) -> Any:
+        returned = super().execute()
+        if len(self.inputs) < len(self.layout.sites):
+            missing = next(s.name for s in self.layout.sites if s.name not in self.inputs)
+            raise unsteady_input(missing, "is sampled in some runs but not in others")
+        return returned
+
+    def values(self) -> Tensor:
+        """The flat inputs, NaN for any that the call did not reach."""
+        lead = self.points.shape[:-1]
+        columns = [
+            self.inputs[site.name].reshape(*lead, site.width).double()
+            if site.name in self.inputs
+            else self.points.new_full((*lead, site.width), math.nan)
+            for site in self.layout.sites
+        ]
+        return columns[0] if len(columns) == 1 else torch.cat(columns, -1)
+
+    def draw(self, msg: Any) -> None:
+        site = self.layout.by_name.get(msg["name"])
+        if site is None:
+            self.draw_noise(msg)
+            return
+        d = sites.distribution_of(msg)
+        self._check_shape(site, d)
+        self.give(msg, self.draw_input(site, d))
+        if self.stop and len(self.inputs) == len(self.layout.sites):
+            raise Finished
+
+    def draw_noise(self, msg: Any) -> None:
+        name = msg["name"]
+        unmapped = name in self.layout.unmapped
+        if self.program.inputs is None and not unmapped and sites.is_default_input(msg):
+            raise unsteady_input(name, "is sampled in some runs but not in others")
+
+    def draw_input(self, site: Site, d: Any) -> Tensor:
+        if self.space == "natural":
+            return self.points[..., site.values].reshape(d.shape()).to(site.dtype)
+        mapping = site_map(site, d)
+        u = self.points[..., site.coordinates].reshape((*d.batch_shape, mapping.count))
+        value, log_ratio = mapping.apply(u)
+        if log_ratio is not None:
+            total = self.per_run(log_ratio)
+            self.log_ratio = total if self.log_ratio is None else self.log_ratio + total
+        return to_site(d, value, site.dtype)
+
+    def per_run(self, terms: Tensor) -> Tensor:
+        return terms.detach().reshape(*self.points.shape[:-1], -1).sum(-1)
+
+    def _check_shape(self, site: Site, d: Any) -> None:
+        expected = site.shape
+        if self.rows is not None:
+            expected = (self.rows,) + (1,) * (self.nesting - len(site.batch_shape)) + site.shape
+        if not isinstance(d, torch.distributions.Distribution):
+            raise unsteady_input(site.name, "has a distribution in some runs only")
+        shape = tuple(d.batch_shape + d.event_shape)
+        if shape != expected and self.rows is None:
+            raise unsteady_input(
+                site.name, f"has shape {site.shape} in one run, {shape} in another"
+            )
+        if shape != expected:
+            raise misshapen_site(site.name, shape, expected)
+
+
+class Scoring(Run):
+    """Adds up the log density of given values, without showing the model any off the support."""
+
+    def __init__(self, program: Program, layout: Layout, values: Tensor) -> None:
+        super().__init__(program, layout, values, "natural", stop=True)
+        self.terms: dict[str, Tensor] = {}
+
+    @property
+    def log_density(self) -> Tensor:
+        terms = torch.stack(list(self.terms.values()))
+        return torch.where((terms == -math.inf).any(0), -math.inf, terms.sum(0))
+
+    def draw_input(self, site: Site, d: Any) -> Tensor:
+        if not has_density(d):
+            raise no_density(site.name, "it is discrete, derived from others, or on a simplex")
+        mapping = site_map(site, d)
+        centre = self.points.new_zeros((*d.batch_shape, mapping.count))
+        inside = to_site(d, mapping.apply(centre)[0], site.dtype)
+        value = self.points[..., site.values].reshape(d.shape())
+        terms = log_density(d, value, inside.double())
+        self.terms[site.name] = self.per_run(terms)
+        off = (terms == -math.inf).reshape(terms.shape + (1,) * len(d.event_shape))
+        return torch.where(off, inside, to_site(d, value, site.dtype))
+
+
+def site_map(site: Site, d: Any) -> Map:
+    """The map of an input's distribution in this run."""
+    try:
+        mapping = find_map(d)
+    except NoMap as reason:
+        raise unfit_input(site.name, d, str(reason)) from None
+    if mapping.count * math.prod(site.batch_shape) != site.dimension:
+        raise unsteady_input(site.name, "changes its kind of distribution between runs")
+    return mapping
+
+
+def unfit_input(name: str, d: Any, reason: str) -> ModelError:
+    return ModelError(
+        f"The site {name!r} ({type(d).__name__}) cannot be an input: {reason}. Leave it out of "
+        "`inputs`, so that it is noise, or build it from sites of simpler distributions."
+    )
+
+
+def no_density(name: str, reason: str) -> ModelError:
+    return ModelError(
+        f"The input {name!r} has no density in its own units: {reason}. Use the default method, "
+        "which needs none, or change `inputs`."
+    )
+
+
+def misshapen_site(name: str, shape: tuple[int, ...], expected: tuple[int, ...]) -> ModelError:
+    return ModelError(
+        f"With vectorized=True the site {name!r} has shape {shape}, not {expected}. Runs are "
+        "stacked on the left: index with x[..., 0], reduce with x.sum(-1), and reduce over a plate "
+        "with keepdim=True. Or pass vectorized=False."
+    )

@@ -1,0 +1,7 @@
+"""Maps from independent standard normals to a site's distribution."""
+
+from cesis_torch.model.maps.base import Map, NoMap
+from cesis_torch.model.maps.density import has_density, log_density, support_of
+from cesis_torch.model.maps.dispatch import find_map, to_site
+
+__all__ = ["Map", "NoMap", "find_map", "has_density", "log_density", "support_of", "to_site"]

@@ -1,0 +1,160 @@
+"""Choose the map of a distribution, seeing through wrappers but not through changed behaviour."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from functools import lru_cache, partial
+from typing import Any
+
+import pyro.distributions as pyro_dist
+import torch
+import torch.distributions as dist
+from pyro.distributions.torch_distribution import ExpandedDistribution, MaskedDistribution
+from torch import Tensor
+from torch.distributions import constraints
+
+from cesis_torch.mixtures.distributions import GaussianMixture, StudentTMixture
+from cesis_torch.model.maps import fallback
+from cesis_torch.model.maps.base import Map, Mapped, NoMap, call_in_double, compact, normal_cdf
+from cesis_torch.model.maps.continuous import CONTINUOUS, scalar_map, student_stretch, times
+from cesis_torch.model.maps.density import is_continuous, sum_last, support_of
+from cesis_torch.model.maps.discrete import DISCRETE, category_probs, choose, enumerated, pick
+
+_SAMPLERS = ("__call__", "sample", "rsample")
+# Their classes restate torch's for Pyro, and draw from the same distributions.
+_FAITHFUL_MODULES = (
+    "pyro.distributions.torch",
+    "pyro.distributions.torch_distribution",
+    "pyro.distributions.distribution",
+)
+
+
+def find_map(d: Any) -> Map:
+    """The map of ``d`` as it is now. Raises :class:`NoMap` if it has none."""
+    if not isinstance(d, dist.Distribution):
+        raise NoMap("it is not a torch distribution")
+    family: type = type(d)
+    return _builder(family)(d)
+
+
+def to_site(d: Any, x: Tensor, dtype: torch.dtype) -> Tensor:
+    """Cast to the site's dtype without rounding onto the edge of the support, or to infinity."""
+    x, support = x.to(dtype), support_of(d)
+    if not dtype.is_floating_point or not is_continuous(d):
+        return x
+    limits = torch.finfo(dtype)
+    x = x.clamp(limits.min, limits.max)
+    if support is constraints.simplex:
+        return x.clamp(min=limits.tiny)
+    for name, inward in (("lower_bound", 1), ("upper_bound", -1)):
+        bound = getattr(support, name, None)
+        if bound is not None:
+            bound = torch.as_tensor(bound, dtype=dtype, device=x.device).detach()
+            inner = bound.nextafter(x.new_full((), inward * math.inf)) + inward * limits.tiny
+            x = x.clamp(min=inner) if inward > 0 else x.clamp(max=inner)
+    return x
+
+
+@lru_cache(maxsize=256)
+def _builder(family: type) -> Callable[[Any], Map]:
+    """Walk up the classes until one is known, or draws in a way of its own."""
+    own: set[str] = set()
+    for base in family.__mro__:
+        if base in _KNOWN:
+            return _KNOWN[base]
+        if base is dist.Distribution:
+            break
+        own.update(vars(base))
+        if base.__module__ not in _FAITHFUL_MODULES and any(m in vars(base) for m in _SAMPLERS):
+            # What it inherits describes its parent's draws, not its own.
+            break
+    return partial(_unknown, methods=frozenset(own))
+
+
+def _unknown(d: Any, methods: frozenset[str]) -> Map:
+    has_log_prob, continuous = "log_prob" in methods, is_continuous(d)
+    if not continuous and has_log_prob and d.has_enumerate_support:
+        return scalar_map(enumerated)(d)
+    has_icdf, has_density = "icdf" in methods, has_log_prob and continuous
+    if not d.event_shape and (has_icdf or (has_density and "cdf" in methods)):
+        return fallback.from_quantile_function(d, has_icdf=has_icdf, has_log_prob=has_density)
+    if not continuous:
+        raise NoMap("it is discrete, and has neither an icdf nor a finite support")
+    if not has_log_prob:
+        raise NoMap("its class draws in a way of its own, and defines no icdf or log_prob to match")
+    return fallback.from_density(d)
+
+
+def _independent(d: Any) -> Map:
+    base, dims = find_map(d.base_dist), d.reinterpreted_batch_ndims
+    shape = d.event_shape[:dims]
+
+    def apply(u: Tensor) -> Mapped:
+        x, log_ratio = base.apply(u.reshape((*u.shape[:-1], *shape, base.count)))
+        return x, None if log_ratio is None else sum_last(log_ratio, dims)
+
+    return Map(base.count * shape.numel(), apply)
+
+
+def _transformed(d: Any) -> Map:
+    base = find_map(d.base_dist)
+
+    def apply(u: Tensor) -> Mapped:
+        x, log_ratio = base.apply(u)
+        for transform in d.transforms:
+            x = call_in_double(transform, x.double())
+        return x, log_ratio
+
+    return Map(base.count, apply)
+
+
+def _mixture(d: Any) -> Map:
+    """The first coordinate picks the component, and the rest draw from it."""
+    parts, probs = find_map(d.component_distribution), category_probs(d.mixture_distribution)
+
+    def apply(u: Tensor) -> Mapped:
+        chosen = choose(probs, u[..., 0])
+        x, log_ratio = parts.apply(u[..., None, 1:].expand(*chosen.shape, probs.shape[-1], -1))
+        x = pick(x, chosen, len(d.event_shape))
+        return x, None if log_ratio is None else pick(log_ratio, chosen, 0)
+
+    return Map(parts.count + 1, apply)
+
+
+def _elliptical_mixture(d: Any) -> Map:
+    size, heavy = d.event_shape[0], isinstance(d, StudentTMixture)
+
+    def apply(u: Tensor) -> Mapped:
+        chosen = choose(compact(d.logits, keep=1).softmax(-1), u[..., 0])
+        offset = pick(times(d.scale_tril, u[..., None, 1 : size + 1]), chosen, 1)
+        if heavy:
+            each = student_stretch(u[..., -1:].expand(*chosen.shape, d.components), d.df)
+            offset = offset * pick(each, chosen, 1)
+        return pick(d.loc, chosen, 1) + offset, None
+
+    return Map(1 + size + heavy, apply)
+
+
+def _zero_inflated(d: Any) -> Map:
+    base = find_map(d.base_dist)
+
+    def apply(u: Tensor) -> Mapped:
+        x, log_ratio = base.apply(u[..., 1:])
+        return torch.where(normal_cdf(u[..., 0]) < compact(d.gate), 0.0, x), log_ratio
+
+    return Map(base.count + 1, apply)
+
+
+_KNOWN: dict[type, Callable[[Any], Map]] = {
+    **CONTINUOUS,
+    **DISCRETE,
+    dist.Independent: _independent,
+    MaskedDistribution: lambda d: find_map(d.base_dist),
+    ExpandedDistribution: lambda d: find_map(d.base_dist),
+    dist.TransformedDistribution: _transformed,
+    dist.MixtureSameFamily: _mixture,
+    GaussianMixture: _elliptical_mixture,
+    StudentTMixture: _elliptical_mixture,
+    pyro_dist.ZeroInflatedDistribution: _zero_inflated,
+}

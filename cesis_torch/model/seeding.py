@@ -1,0 +1,169 @@
+"""Each run's own noise, and the turn-taking that keeps threads out of each other's runs."""
+
+from __future__ import annotations
+
+import hashlib
+import os
+import random
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass, field
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+import pyro
+import torch
+from pyro.poutine import runtime
+
+_PRIME = 2**31 - 1
+_PROBE_RUNS = 2**16
+MAX_RUNS = _PRIME - _PROBE_RUNS
+
+_seed: ContextVar[int | None] = ContextVar("cesis_run_seed", default=None)
+_outside: ContextVar[_Globals | None] = ContextVar("cesis_globals_outside_runs", default=None)
+_turn = threading.Lock()
+
+
+def _renew_turn() -> None:
+    global _turn
+    _turn = threading.Lock()
+    if _outside.get() is not None:
+        _turn.acquire()
+
+
+if hasattr(os, "register_at_fork"):
+    # The thread that holds the lock may not exist in the child.
+    os.register_at_fork(after_in_child=_renew_turn)
+
+
+def run_seed(seed: int, run: int) -> int:
+    """The seed, from 1 to ``2**31 - 1``, of a study's run. Probes have negative run numbers.
+
+    It is a keyed permutation of the run numbers, so no two runs of a study share a seed.
+
+    >>> len({run_seed(0, run) for run in range(1000)})
+    1000
+    """
+    if not -_PROBE_RUNS <= run < MAX_RUNS:
+        raise ValueError(f"A study has seeds for {MAX_RUNS:,} runs at most; got run {run:,}.")
+    # Fifth powers permute the integers modulo this prime. A linear map would too, but evenly
+    # spaced seeds give related streams in the congruential generators of older programs.
+    for key in _keys(int(seed)):
+        run = pow(run + key, 5, _PRIME)
+    return run + 1
+
+
+@lru_cache(maxsize=16)
+def _keys(seed: int) -> tuple[int, ...]:
+    digest = hashlib.sha256(f"run seeds {seed}".encode()).digest()
+    return tuple(int.from_bytes(digest[i : i + 8], "big") for i in (0, 8, 16))
+
+
+def current_seed() -> int:
+    """The seed of the run in progress, for a generator of the model's own or an outside program.
+
+    It lies in ``1..2**31 - 1``. The rows of a vectorized call share one. Outside a study it is
+    drawn from torch's generator.
+
+    >>> rng = np.random.default_rng(current_seed())
+    """
+    seed = _seed.get()
+    return int(torch.randint(1, _PRIME + 1, (), device="cpu")) if seed is None else seed
+
+
+def start_run(seed: int, *, announced: int | None = None) -> None:
+    """Seed torch, NumPy and ``random``. Call it only inside :func:`isolated`."""
+    _seed.set(seed if announced is None else announced)
+    # All three are Mersenne Twisters, so one number would give them one stream. These keys also
+    # differ from any that a model makes by seeding a generator with `current_seed()`.
+    torch.default_generator.manual_seed(seed + 2**31)
+    if torch.cuda.is_initialized():
+        torch.cuda.manual_seed_all(seed + 2**31)
+    np.random.seed((seed, 1))
+    random.seed(seed + 2**33)
+
+
+@dataclass
+class _Globals:
+    """The state of the process that a run reads and changes."""
+
+    generators: tuple[Any, ...]
+    parameters: dict[str, Any]
+    handlers: list[Any] = field(default_factory=list)
+    plates: list[Any] = field(default_factory=list)
+
+    @classmethod
+    def capture(cls) -> _Globals:
+        cuda = torch.cuda.get_rng_state_all() if torch.cuda.is_initialized() else None
+        return cls(
+            (torch.get_rng_state(), cuda, np.random.get_state(legacy=False), random.getstate()),
+            dict(vars(pyro.get_param_store())),
+            list(runtime._PYRO_STACK),
+            list(runtime._DIM_ALLOCATOR._stack),
+        )
+
+    def restore(self) -> None:
+        cpu, cuda, numpy_state, python_state = self.generators
+        torch.set_rng_state(cpu)
+        if cuda is not None:
+            torch.cuda.set_rng_state_all(cuda)
+        np.random.set_state(numpy_state)
+        random.setstate(python_state)
+        vars(pyro.get_param_store()).update(self.parameters)
+        runtime._PYRO_STACK[:] = self.handlers
+        runtime._DIM_ALLOCATOR._stack[:] = self.plates
+
+
+@contextmanager
+def isolated(parameters: pyro.params.param_store.ParamStoreDict | None = None) -> Iterator[None]:
+    """Run models out of sight of the caller's handlers, and leave every global as it was found.
+
+    Pyro's handlers and the generators belong to the whole process, so threads take turns here.
+    ``parameters`` stands in for Pyro's parameter store meanwhile.
+    """
+    outermost = _outside.get() is None
+    if outermost:
+        _turn.acquire()
+    found = _Globals.capture()
+    outside, seed = _outside.set(_outside.get() or found), _seed.set(_seed.get())
+    try:
+        runtime._PYRO_STACK.clear()
+        runtime._DIM_ALLOCATOR._stack.clear()
+        if parameters is not None:
+            vars(pyro.get_param_store()).update(vars(parameters))
+        yield
+    finally:
+        found.restore()
+        _seed.reset(seed)
+        _outside.reset(outside)
+        if outermost:
+            _turn.release()
+
+
+@contextmanager
+def waiting() -> Iterator[None]:
+    """Let other threads run their models while this run waits, say for an outside program.
+
+    The body must use neither Pyro nor the global generators. Outside a study this does nothing.
+
+    >>> import time
+    >>> with waiting():
+    ...     time.sleep(0.001)
+    """
+    outside = _outside.get()
+    if outside is None:
+        yield
+        return
+    mine, token = _Globals.capture(), _outside.set(None)
+    outside.restore()
+    _turn.release()
+    try:
+        yield
+    finally:
+        _turn.acquire()
+        vars(outside).update(vars(_Globals.capture()))
+        mine.restore()
+        _outside.reset(token)

@@ -1,0 +1,235 @@
+"""A Pyro model as a function from points to outputs."""
+
+from __future__ import annotations
+
+import numbers
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
+from typing import Any
+
+import pyro
+import torch
+from pyro.params.param_store import ParamStoreDict
+from torch import Tensor
+
+from cesis_torch.estimation.records import Space
+from cesis_torch.model import fingerprint
+from cesis_torch.model.errors import ModelError
+from cesis_torch.model.handlers import Program, Run, Scoring, no_density
+from cesis_torch.model.layout import Layout
+from cesis_torch.model.outcome import Outcome, Runner
+from cesis_torch.model.probe import Probe
+from cesis_torch.model.seeding import isolated, run_seed, start_run
+
+DEFAULT_MEMORY_LIMIT = 2**29
+LARGEST_PIECE = 2**16
+_BYTES_A_COORDINATE = 64  # the point, its value and the float64 temporaries between them
+
+
+class Simulator:
+    """Runs a Pyro model at given inputs, with noise that depends only on a seed and a run number.
+
+    Args:
+        inputs: The sites to set. Default: every continuous latent site.
+        output: The site that holds the output. Default: the return value.
+        vectorized: Whether to run many rows a call, under an outer plate.
+        memory_limit: The bytes that one vectorized call may allocate.
+        inputs_only: The model only declares inputs, and the simulator is elsewhere.
+
+    The simulator keeps Pyro's parameters as they are when it is made, takes them along when it is
+    pickled, and leaves the global store alone.
+
+    Example:
+        >>> import pyro.distributions as dist
+        >>> simulator = Simulator(lambda: 2 * pyro.sample("x", dist.Normal(1.0, 3.0)))
+        >>> simulator.probe(seed=0)
+        1
+        >>> points = torch.tensor([[0.0], [2.0]], dtype=torch.float64)
+        >>> simulator.run(points, "normal", seed=0, first_run=0).outputs
+        tensor([ 2., 14.], dtype=torch.float64)
+    """
+
+    def __init__(
+        self,
+        model: Callable[..., Any],
+        *,
+        inputs: Sequence[str] | None = None,
+        output: str | None = None,
+        args: Sequence[Any] = (),
+        kwargs: Mapping[str, Any] | None = None,
+        vectorized: bool = False,
+        memory_limit: int = DEFAULT_MEMORY_LIMIT,
+        inputs_only: bool = False,
+    ) -> None:
+        if not callable(model):
+            raise TypeError(f"The model must be callable, not a {type(model).__name__}.")
+        if not isinstance(args, tuple | list):
+            raise TypeError("args must be a tuple. For one argument, write args=(value,).")
+        if output is not None and not isinstance(output, str):
+            raise TypeError(f"output must be the name of one site, not {output!r}.")
+        if not (isinstance(memory_limit, numbers.Real) and memory_limit >= 1):
+            raise ValueError(f"memory_limit must be a number of bytes, not {memory_limit!r}.")
+        self.program = Program(model, tuple(args), dict(kwargs or {}), _names(inputs), output)
+        self.vectorized, self.inputs_only = bool(vectorized), inputs_only
+        self.memory_limit = int(min(memory_limit, 2**62))
+        self._layout: Layout | None = None
+        self._description: dict[str, str] | None = None
+        self._parameters = ParamStoreDict()
+        with isolated():
+            store = vars(pyro.get_param_store())
+            vars(self._parameters).update({name: table.copy() for name, table in store.items()})
+        self._given_parameters = dict(self._parameters.named_parameters())
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_parameters": self._parameters.get_state()}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _parameters=ParamStoreDict())
+        self._parameters.set_state(state["_parameters"])
+
+    @property
+    def layout(self) -> Layout:
+        if self._layout is None:
+            raise RuntimeError("The simulator has no layout yet: call probe() or adopt() first.")
+        return self._layout
+
+    @property
+    def dimension(self) -> int:
+        return self.layout.dimension
+
+    @property
+    def width(self) -> int:
+        return self.layout.width
+
+    def probe(self, seed: int, *, budget: int | None = None) -> int:
+        """Find the layout, and return the runs spent on it, which are at most ``budget``.
+
+        Raises :class:`ModelError` for a malformed model.
+        """
+        before = self._describe()
+        probe = Probe(
+            self.program, seed, budget, vectorized=self.vectorized, inputs_only=self.inputs_only
+        )
+        with self._running():
+            layout = probe.run()
+        self._description = self._describe()
+        volatile = fingerprint.changed(before, self._description)
+        self._layout = replace(layout, volatile=tuple(sorted(volatile)))
+        return probe.spent
+
+    def adopt(self, layout: Layout) -> None:
+        """Take the layout that an earlier probe found, and run nothing."""
+        self._layout, self._description = layout, self._describe()
+
+    def fingerprint(self) -> str:
+        """A digest of the model's code, the values that it names, its arguments and parameters.
+
+        It describes the model as it was probed or adopted, and is the same in every process.
+        Values that running the model changes, such as a call counter, are left out.
+        """
+        layout = self.layout
+        parameters = {f"parameter {n}": self._given_parameters.get(n) for n in layout.parameters}
+        description = {**(self._description or {}), **fingerprint.describe(parameters)}
+        return fingerprint.summarize(description, set(layout.volatile))
+
+    def pieces(self, n: int) -> list[range]:
+        """Cut ``n`` runs into the calls that make them, the same way for any executor."""
+        size = 1
+        if self.vectorized:
+            layout = self.layout
+            row = layout.row_bytes + _BYTES_A_COORDINATE * max(layout.dimension, layout.width)
+            size = max(1, min(LARGEST_PIECE, self.memory_limit // row))
+        return [range(start, min(start + size, n)) for start in range(0, n, size)]
+
+    def run(
+        self, points: Tensor, space: Space, *, seed: int, first_run: int, gradients: bool = False
+    ) -> Outcome:
+        """Run the model at each row of ``points``, as runs ``first_run`` onwards of a study.
+
+        A run that raises or gives NaN is reported in the outcome. Only :class:`ModelError` and
+        interruptions are raised. Points that span several pieces give the same outcome as the
+        pieces one by one.
+        """
+        if self.inputs_only:
+            raise ModelError("This model only declares inputs. Use ask() and tell() to run it.")
+        rows = self._checked(points, space)
+        if not len(rows):
+            return Outcome(points.new_empty(0, self.width), points.new_empty(0))
+        runner = Runner(self.program, self.layout, space, gradients)
+        call = runner.piece if self.vectorized else runner.plain
+        with self._running(gradients):
+            parts = [call(part, run_seed(seed, first_run + at)) for at, part in self._cut(rows)]
+        return Outcome.join(parts).to(points.device)
+
+    def to_natural(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        """Map ``(n, dimension)`` normal points to ``(n, width)`` values and ``(n,)`` log ratios.
+
+        The model runs as far as its last input. Any noise before that is drawn from a seed that
+        depends on the points, so the same points give the same values.
+        """
+        rows = self._checked(points, "normal")
+        values, log_ratios = rows.new_empty(len(rows), self.width), rows.new_zeros(len(rows))
+        with self._running():
+            start_run(run_seed(hash(tuple(rows[:1].flatten().tolist())), 0))
+            for at, part in self._cut(rows):
+                call = Run(self.program, self.layout, part, "normal", stop=True)
+                call.execute()
+                span = slice(at, at + (call.rows or 1))
+                values[span] = call.values()
+                if call.log_ratio is not None:
+                    log_ratios[span] = call.log_ratio
+        return values.to(points.device), log_ratios.to(points.device)
+
+    def log_density(self, values: Tensor) -> Tensor:
+        """The ``(n,)`` log density of ``(n, width)`` values, minus infinity off the support."""
+        rows = self._checked(values, "natural")
+        result = rows.new_empty(len(rows))
+        with self._running():
+            start_run(1)
+            for at, part in self._cut(rows):
+                call = Scoring(self.program, self.layout, part)
+                call.execute()
+                result[at : at + (call.rows or 1)] = call.log_density
+                # Discrete noise may repeat itself, so look longer if a noise site came first.
+                if at == 0 or (at < 256 and len(call.names) >= len(call.inputs)):
+                    self._check_free_of_noise(call)
+        return result.to(values.device)
+
+    def _check_free_of_noise(self, call: Scoring) -> None:
+        again = Scoring(self.program, self.layout, call.points)
+        again.execute()
+        for name, terms in call.terms.items():
+            if not torch.equal(terms, again.terms[name]):
+                raise no_density(name, "its distribution depends on noise drawn before it")
+
+    def _cut(self, rows: Tensor) -> Iterator[tuple[int, Tensor]]:
+        if not self.vectorized:
+            return enumerate(rows.unbind())
+        return ((piece.start, rows[piece.start : piece.stop]) for piece in self.pieces(len(rows)))
+
+    def _checked(self, points: Tensor, space: Space) -> Tensor:
+        columns = self.dimension if space == "normal" else self.width
+        if space not in ("normal", "natural") or points.shape[1:] != (columns,):
+            raise ValueError(
+                f"Expected normal or natural points of shape (n, {columns}), "
+                f"got {space} points of shape {tuple(points.shape)}."
+            )
+        return points.detach().to(self.layout.device, torch.float64)
+
+    @contextmanager
+    def _running(self, gradients: bool = False) -> Iterator[None]:
+        with isolated(self._parameters), torch.set_grad_enabled(gradients):
+            yield
+
+    def _describe(self) -> dict[str, str]:
+        return fingerprint.describe(vars(self.program))
+
+
+def _names(inputs: Sequence[str] | None) -> tuple[str, ...] | None:
+    if inputs is None:
+        return None
+    names = (inputs,) if isinstance(inputs, str) else tuple(inputs)
+    if not names or not all(isinstance(name, str) for name in names):
+        raise ModelError(f"inputs must name one site or more, or be None; got {inputs!r}.")
+    return tuple(sorted(set(names)))

@@ -1,0 +1,309 @@
+"""The check that the rows of a vectorized call are separate runs.
+
+One row is held at the values of an earlier call, site by site. If what it sees changes with the
+other rows, they mix. If a draw takes no more from its generator for more rows, they share it.
+"""
+
+from __future__ import annotations
+
+import math
+import random
+import sys
+from collections import Counter
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass
+from types import FrameType
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+
+from cesis_torch.model.errors import ModelError
+from cesis_torch.model.handlers import Call, Program, Run, misshapen_site
+from cesis_torch.model.layout import Layout
+from cesis_torch.model.maps import log_density
+from cesis_torch.model.seeding import run_seed, start_run
+
+ROWS = 4
+_HELD = 1  # Not at an end, so that running sums show, and not in the middle, so that flips do.
+_MORE_ROWS, _MANY_ROWS, _CONFIRMATIONS = 7, 32, 5
+_COMPARISONS = {"gt", "ge", "lt", "le", "__gt__", "__ge__", "__lt__", "__le__"}
+_CONVERSIONS = {"float", "double", "int", "long", "to", "type", "squeeze", "reshape", "view"}
+_REMEDY = "or pass vectorized=False."
+
+
+class _Watch(TorchFunctionMode):
+    """Counts the memory that torch allocates, and the variates that each line draws."""
+
+    def __init__(self, rows: int) -> None:
+        super().__init__()
+        self.rows, self.bytes, self.paused = rows, 0, False
+        self.draws: list[tuple[Hashable, int]] = []
+        self.verdict: Tensor | None = None
+        self.compared: list[Tensor] = []
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if self.paused:
+            return func(*args, **(kwargs or {}))
+        before = _torch_state()
+        result = func(*args, **(kwargs or {}))
+        if not isinstance(result, Tensor):
+            return result
+        if _torch_state() != before:
+            self.draws.append((_lines(sys._getframe(1)), result.numel()))
+        is_new = result._base is None and not any(result is a for a in args)
+        if is_new and result.numel() % self.rows == 0:
+            self.bytes += result.numel() * result.element_size()
+        name = getattr(func, "__name__", "")
+        if name in _COMPARISONS and result.numel() == self.rows:
+            self.verdict = result
+            self.compared = [a.expand_as(result).clone() for a in args if isinstance(a, Tensor)]
+        elif name in _CONVERSIONS and args and args[0] is self.verdict:
+            self.verdict = result
+        return result
+
+
+def _torch_state() -> bytes:
+    states = torch.cuda.get_rng_state_all() if torch.cuda.is_initialized() else []
+    return b"".join(state.numpy().tobytes() for state in [torch.get_rng_state(), *states])
+
+
+def _lines(frame: FrameType | None) -> Hashable:
+    """The lines that lead from the start of the model to this frame, innermost first."""
+    lines = []
+    while frame is not None and frame.f_code is not Call.execute.__code__:
+        lines.append((frame.f_code.co_filename, frame.f_lineno))
+        frame = frame.f_back
+    return tuple(lines)
+
+
+def _other_states() -> dict[Hashable, str]:
+    state: Any = np.random.get_state(legacy=False)
+    with np.printoptions(threshold=sys.maxsize):
+        return {"numpy.random": repr(state), "random": repr(random.getstate())}
+
+
+class _Held(Run):
+    """Gives one row, or all of them, the values of an earlier call, and scores that row."""
+
+    def __init__(self, check: Check, points: Tensor, *, twins: bool) -> None:
+        super().__init__(check.program, check.layout, points, "normal")
+        self.twins, self.watch = twins, _Watch(len(points))
+        self.scores: list[tuple[str, float]] = []
+        self._earlier: dict[str, list[Tensor]] = {}
+        for name, value in reversed(check.latent):
+            self._earlier.setdefault(name, []).append(value)
+
+    def draw(self, msg: Any) -> None:
+        self.watch.paused = True
+        try:
+            self._hold(msg)
+        finally:
+            self.watch.paused = False
+
+    def _hold(self, msg: Any) -> None:
+        super().draw(msg)
+        name, d = msg["name"], msg["fn"]
+        if not isinstance(d, torch.distributions.Distribution):
+            return
+        if msg["value"] is None:
+            # Samplers that reject would shift the stream under any later draw.
+            with torch.random.fork_rng(None if torch.cuda.is_initialized() else []):
+                msg["value"] = msg["fn"](*msg["args"], **msg["kwargs"]).clone()
+        value = msg["value"]
+        self.watch.bytes += 4 * value.numel() * value.element_size()
+        if not self._earlier.get(name):
+            return
+        earlier = self._earlier[name].pop()
+        if value.shape[:1] != (self.rows,) or value[0].numel() != earlier.numel():
+            padding = (1,) * (self.nesting + len(d.event_shape) - earlier.dim())
+            raise misshapen_site(
+                name, tuple(value.shape), (len(self.points), *padding, *earlier.shape)
+            )
+        value[slice(None) if self.twins else _HELD] = earlier.reshape(value.shape[1:])
+        self.scores.append((f"the distribution of the site {name!r}", _score(d, value)))
+
+    def _pyro_param(self, msg: Any) -> None:
+        # In pyro.param("w", torch.randn(3)) the draw is made at every call, and not used.
+        initial = msg["args"][1] if len(msg["args"]) > 1 else None
+        draws = self.watch.draws
+        if isinstance(initial, Tensor) and draws and draws[-1][1] == initial.numel():
+            draws.pop()
+
+
+def _score(d: Any, value: Tensor) -> float:
+    """A number that changes with the held row's parameters."""
+    try:
+        if not value.is_floating_point():
+            return float(log_density(d, value)[_HELD].sum())
+        core = getattr(d, "v", None)  # a Delta's density cannot tell near from far
+        return float((log_density(d, value) if core is None else core)[_HELD].double().sum())
+    except (NotImplementedError, ValueError):
+        return math.nan
+
+
+@dataclass
+class _Trial:
+    outputs: Tensor
+    seen: dict[tuple[int, str], float]
+    used: dict[Hashable, Any]
+    row_bytes: int
+
+    @property
+    def tied(self) -> bool:
+        return _same(self.outputs, self.outputs[:1].expand_as(self.outputs))
+
+
+def _same(a: Tensor, b: Tensor) -> bool:
+    return torch.allclose(a, b, rtol=1e-6, atol=0.0, equal_nan=True)
+
+
+def _first_difference(a: _Trial, b: _Trial) -> str | None:
+    """What the held row saw differently, beyond the tolerance of an iterative solver."""
+    spread = float((b.outputs - b.outputs[_HELD]).abs().nan_to_num(0, 0).max())
+    for key, one in a.seen.items():
+        other = b.seen.get(key, one)
+        if one == other or (math.isnan(one) and math.isnan(other)):
+            continue
+        scale = min(abs(one), spread) if key[1] == "the output" else max(abs(one), 1.0)
+        if not abs(one - other) <= 1e-4 * scale + 1e-6 * abs(one) or math.isinf(one):
+            return key[1]
+    return None
+
+
+class Check:
+    """Checks a model against the ``latent`` values of one run that did not raise.
+
+    ``spend`` is told the rows of each call before it is made.
+    """
+
+    def __init__(
+        self,
+        program: Program,
+        layout: Layout,
+        latent: list[tuple[str, Tensor]],
+        seed: int,
+        spend: Callable[[int], None],
+    ) -> None:
+        self.program, self.layout, self.latent = program, layout, latent
+        self.seed, self.spend, self._calls = seed, spend, 0
+        self._generator = torch.Generator().manual_seed(seed)
+
+    def run(self) -> int:
+        """Refuse the model, or return the bytes that a row allocates."""
+        twins = self._first_twins()
+        self._check_shared_draws(twins)
+        for side in (1.0, -1.0):
+            noise = torch.rand(
+                ROWS,
+                self.layout.dimension,
+                generator=self._generator,
+                dtype=torch.float64,
+                device="cpu",
+            )
+            self._check_mixing(twins, side * (1.0 + noise))
+        return twins.row_bytes
+
+    def _trial(self, rows: int, others: Tensor | None = None, stream: int = 0) -> _Trial:
+        """One call, whose rows are twins of the held run unless ``others`` gives their points."""
+        self.spend(rows)
+        self._calls += 1
+        points = others
+        if points is None:
+            points = torch.zeros(rows, self.layout.dimension, dtype=torch.float64, device="cpu")
+        call = _Held(self, points.to(self.layout.device), twins=others is None)
+        start_run(run_seed(self.seed, stream), announced=run_seed(self.seed + 1, self._calls))
+        before = _other_states()
+        with call.watch:
+            returned = call.execute()
+        outputs = call.output(returned)
+        seen = [*call.scores, ("the output", float(outputs[_HELD]))]
+        if returned is call.watch.verdict:
+            # A pass or fail hides what it was made from, so look at the two sides as well.
+            sides = call.watch.compared
+            seen += [("the output", float(side.reshape(-1)[_HELD])) for side in sides]
+        used = {name: state for name, state in _other_states().items() if state != before[name]}
+        counts: Counter[Hashable] = Counter()
+        for lines, variates in call.watch.draws:
+            counts[lines] += variates
+        numbered = {(i, what): number for i, (what, number) in enumerate(seen)}
+        return _Trial(outputs, numbered, {**used, **counts}, call.watch.bytes // rows)
+
+    def _try(self, rows: int, others: Tensor | None = None, stream: int = 0) -> _Trial | None:
+        try:
+            return self._trial(rows, others, stream)
+        except ModelError:
+            raise
+        except Exception:
+            return None  # The simulator crashed at these inputs, which is not the check's concern.
+
+    def _first_twins(self) -> _Trial:
+        try:
+            return self._trial(ROWS)
+        except ModelError:
+            raise
+        except Exception as error:
+            raise ModelError(
+                f"The model runs alone but not with vectorized=True ({type(error).__name__}: "
+                f"{error}). Runs are stacked on the left, so use torch.where for `if`, torch "
+                f"functions for .item() and math, and x[..., 0] for x[0]; {_REMEDY}"
+            ) from error
+
+    def _check_shared_draws(self, twins: _Trial) -> None:
+        more = self._try(_MORE_ROWS) if twins.used else None
+        if more is None:
+            return
+        shared = [source for source, used in twins.used.items() if more.used.get(source) == used]
+        # If twins differ and nothing else explains it, the one draw seeded a generator of its own.
+        seeded = len(shared) == len(twins.used) and not (twins.tied and more.tied)
+        if shared and not seeded:
+            raise _shared_noise(_describe(shared[0]))
+
+    def _check_mixing(self, twins: _Trial, others: Tensor) -> None:
+        mixed = self._try(ROWS, others)
+        changed = None if mixed is None else _first_difference(twins, mixed)
+        if mixed is None or changed is None or mixed.used != twins.used:
+            return
+        # Noise that the check cannot hold still would look the same, so rule that out first.
+        for stream in range(_CONFIRMATIONS):
+            first = twins if stream == 0 else self._try(ROWS, None, stream)
+            again = self._try(ROWS, None, stream)
+            if first is None or again is None:
+                return
+            if not _same(first.outputs, again.outputs) or _first_difference(first, again):
+                self._check_private_generator(first, again)
+                return
+            other = self._try(ROWS, others, stream)
+            if other is None or other.used != first.used:
+                return
+            if stream == 0 and not _same(other.outputs, mixed.outputs):
+                return
+        raise ModelError(
+            f"With vectorized=True the rows mix: {changed} changes in one run when only the other "
+            "runs do. Runs are stacked on the left, so reduce with x.sum(-1), not x.sum(), and "
+            f"index with x[..., 0], not x[0]; {_REMEDY}"
+        )
+
+    def _check_private_generator(self, first: _Trial, again: _Trial) -> None:
+        if first.tied and again.tied and not _same(first.outputs, again.outputs):
+            many = self._try(_MANY_ROWS)
+            if many is not None and many.tied:
+                raise _shared_noise("a generator of the model's own")
+
+
+def _describe(source: Any) -> str:
+    if isinstance(source, str):
+        return source
+    libraries = tuple(sys.modules[name].__path__[0] for name in ("torch", "pyro"))
+    file, line = next((at for at in source if not at[0].startswith(libraries)), source[0])
+    return f"torch, at line {line} of {file}"
+
+
+def _shared_noise(source: str) -> ModelError:
+    return ModelError(
+        f"With vectorized=True the rows share their noise: one draw from {source} serves every "
+        "run of a call. Draw it with pyro.sample, or with the shape of the batch, as in "
+        f"torch.randn_like(x); {_REMEDY}"
+    )
