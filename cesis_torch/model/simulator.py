@@ -89,6 +89,10 @@ class Simulator:
         self._parameters.set_state(state["_parameters"])
 
     @property
+    def model(self) -> Callable[..., Any]:
+        return self.program.model
+
+    @property
     def layout(self) -> Layout:
         if self._layout is None:
             raise RuntimeError("The simulator has no layout yet: call probe() or adopt() first.")

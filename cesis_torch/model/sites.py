@@ -52,7 +52,7 @@ def check_unconditioned(msg: Any) -> None:
     """Refuse an observed site, unless it only records a value, as ``pyro.deterministic`` does."""
     d, core = msg["fn"], unwrap(msg["fn"])
     hidden = msg["mask"] is False or (isinstance(d, MaskedDistribution) and d._mask is False)
-    if hidden or (isinstance(core, dist.Delta) and _only_records(core, msg["value"])):
+    if hidden or only_records(d, msg["value"]):
         return
     what = "is a pyro.factor" if isinstance(core, dist.Unit) else "is observed"
     raise ModelError(
@@ -64,7 +64,13 @@ def check_unconditioned(msg: Any) -> None:
     )
 
 
-def _only_records(delta: Any, value: Tensor) -> bool:
+def only_records(d: Any, value: Tensor) -> bool:
+    """Whether observing ``value`` says nothing, because ``d`` is a point mass at it."""
+    delta = unwrap(d)
+    if not isinstance(delta, dist.Delta):
+        return False
+    if isinstance(d, MaskedDistribution) and d._mask is False:
+        return True
     differs = (delta.v != value) & ~delta.v.isnan()
     return not differs.any() and not delta.log_density.any()
 

@@ -1,0 +1,241 @@
+"""A fitted Bayesian model as a forward model of its posterior predictive distribution."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Collection, Mapping
+from typing import Any
+
+import pyro
+import pyro.distributions as dist
+import torch
+from pyro.infer.autoguide import AutoGuide
+from pyro.poutine.messenger import Messenger
+from torch import Tensor
+
+from cesis_torch.model.errors import ModelError, unknown_site
+from cesis_torch.model.maps.base import normal_cdf
+from cesis_torch.model.maps.density import unwrap
+from cesis_torch.model.sites import DERIVED, DRIVES, is_latent, only_records
+
+DRAW_SITE = "posterior_draw"
+_MOST_AXES = 4
+
+
+def posterior_predictive(
+    model: Callable[..., Any],
+    *,
+    guide: Callable[..., Any] | None = None,
+    samples: Mapping[str, Tensor] | None = None,
+    sites: Collection[str] | None = None,
+) -> Callable[..., Any]:
+    """A model whose latent sites follow the posterior, and whose observed sites are drawn afresh.
+
+    The result takes the model's arguments and returns what the model does. Factors are dropped,
+    since the posterior already holds them. In ``inputs``, name latent sites as the model does.
+
+    Args:
+        guide: A fitted SVI guide, automatic or written by hand. It gets the model's arguments.
+        samples: Or draws from the posterior, ``(draws, *shape)`` a site, as from
+            ``MCMC.get_samples()``. Each is used with equal probability. No event that needs
+            parameters beyond all of them can be seen.
+        sites: The latent sites to take from the posterior. Default: all that it has. Leave out
+            those that belong to single data points, and they are drawn for the new ones.
+
+    Example:
+        >>> def model(data=None):
+        ...     mean = pyro.sample("mean", dist.Normal(0.0, 10.0))
+        ...     return pyro.sample("y", dist.Normal(mean, 0.01), obs=data)
+        >>> predictive = posterior_predictive(model, samples={"mean": torch.tensor([2.9, 3.1])})
+        >>> round(float(predictive()))
+        3
+    """
+    if (guide is None) == (samples is None):
+        raise ValueError("Give either guide=, a fitted guide, or samples=, draws of the posterior.")
+    wanted = None if sites is None else frozenset([sites] if isinstance(sites, str) else sites)
+    if guide is not None:
+        return _FromGuide(model, guide, wanted)
+    assert samples is not None
+    return _FromSamples(model, samples, wanted)
+
+
+class _Predict(Messenger):
+    """Frees the observed sites, and hands the named latent ones to ``fill``."""
+
+    def __init__(self, names: Collection[str], fill: Callable[[Any], None]) -> None:
+        self.names, self.fill = names, fill
+        self.seen: list[str] = []
+
+    def _pyro_sample(self, msg: Any) -> None:
+        self.seen.append(msg["name"])
+        if msg["is_observed"] and isinstance(unwrap(msg["fn"]), dist.Unit):
+            msg["stop"] = True
+        elif msg["is_observed"] and not only_records(msg["fn"], msg["value"]):
+            msg["is_observed"], msg["value"] = False, None
+        elif is_latent(msg) and msg["name"] in self.names:
+            self.fill(msg)
+
+    def run(self, model: Callable[..., Any], args: Any, kwargs: Any) -> Any:
+        with self:
+            returned = model(*args, **kwargs)
+        if not any(name in self.names for name in self.seen):
+            raise ModelError(
+                f"The posterior is over {sorted(self.names)}, but the model has none of these "
+                "sites. Pass the model that was fitted."
+            )
+        return returned
+
+
+def _check_fits(msg: Any, value: Tensor) -> None:
+    """The posterior's value must have the site's shape, up to plates that are yet to apply."""
+    shape = tuple(msg["fn"].shape())
+    pairs = zip(reversed(value.shape), reversed(shape), strict=False)
+    if any(size not in (1, own) and own != 1 for size, own in pairs) or (
+        value.numel() < math.prod(shape)
+    ):
+        raise ModelError(
+            f"The posterior has the site {msg['name']!r} with shape {tuple(value.shape)}, but the "
+            f"model now wants {shape}. If it belongs to single data points, list the other latent "
+            "sites in sites=."
+        )
+
+
+class _Collect(Messenger):
+    """Keeps a guide's values, and marks its point masses so that they can be named as inputs."""
+
+    def __init__(self, known: Collection[str], wanted: Collection[str] | None) -> None:
+        self.known, self.wanted = known, wanted
+        self.values: dict[str, Tensor] = {}
+
+    def _pyro_sample(self, msg: Any) -> None:
+        if not is_latent(msg):
+            msg["stop"] = msg["stop"] or msg["is_observed"]
+            return
+        name, infer = msg["name"], msg["infer"]
+        if infer.get("is_auxiliary"):
+            own = name.removesuffix("_unconstrained")
+            drives = (own,) if own in self.known else tuple(self.known)
+            msg["infer"] = {**infer, DRIVES: drives}
+            unwanted = bool(drives) and not any(map(self._wants, drives))
+        else:
+            unwanted = not self._wants(name)
+            if isinstance(unwrap(msg["fn"]), dist.Delta):
+                msg["infer"] = {**infer, DERIVED: True}
+        if unwanted:
+            msg["stop"] = True
+
+    def _pyro_post_sample(self, msg: Any) -> None:
+        is_plate = pyro.poutine.util.site_is_subsample(msg)
+        if not (msg["stop"] or is_plate or msg["infer"].get("is_auxiliary")):
+            self.values[msg["name"]] = msg["value"]
+
+    def _wants(self, name: str) -> bool:
+        return self.wanted is None or name in self.wanted
+
+
+class _FromGuide:
+    def __init__(
+        self, model: Callable[..., Any], guide: Callable[..., Any], wanted: frozenset[str] | None
+    ) -> None:
+        self.model, self.guide, self.wanted = model, guide, wanted
+        self.known: tuple[str, ...] = ()
+        if isinstance(guide, pyro.poutine.guide.GuideMessenger):
+            raise ValueError(
+                "A messenger guide cannot run without its data. Draw from it with "
+                "pyro.infer.Predictive, and pass the latent sites' draws as samples=."
+            )
+        if isinstance(guide, AutoGuide):
+            if guide.prototype_trace is None:
+                raise ValueError("The guide has never run. Fit it with SVI first.")
+            self.known = tuple(name for name, _ in guide.prototype_trace.iter_stochastic_nodes())
+
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        with _Collect(self.known, self.wanted) as collected:
+            self.guide(*args, **kwargs)
+        for name in (self.wanted or frozenset()) - collected.values.keys():
+            raise unknown_site("entry of sites=", name, self.known or collected.values)
+
+        def replay(msg: Any) -> None:
+            value = collected.values[msg["name"]]
+            _check_fits(msg, value)
+            # The guide has shown the site to the outer handlers already.
+            msg["value"], msg["stop"] = value, True
+
+        return _Predict(collected.values, replay).run(self.model, args, kwargs)
+
+
+class _FromSamples:
+    """Picks a draw by a few standard normals, one for each principal axis of the draws.
+
+    The first cuts the draws into slabs along the first axis, the second cuts each slab along the
+    second, and so on. Every draw keeps its probability, and near coordinates pick near draws.
+    """
+
+    def __init__(
+        self, model: Callable[..., Any], samples: Mapping[str, Any], wanted: frozenset[str] | None
+    ) -> None:
+        for name in (wanted or frozenset()) - samples.keys():
+            raise unknown_site("entry of sites=", name, samples)
+        kept = {n: torch.as_tensor(v).detach() for n, v in samples.items() if n in (wanted or [n])}
+        counts = {value.shape[:1] for value in kept.values()}
+        if len(counts) != 1 or counts & {(), (0,)}:
+            shapes = {name: tuple(value.shape) for name, value in kept.items()}
+            raise ValueError(f"samples needs the same number of draws for each site; got {shapes}.")
+        flat = torch.cat([v.reshape(len(v), -1).double() for v in kept.values()], 1)
+        if not flat.isfinite().all():
+            raise ValueError("samples holds NaN or infinite values. Check the fit.")
+        scores = _principal_scores(flat)
+        self.model, self.axes = model, scores.shape[1]
+        self.slabs = math.ceil(len(flat) ** (1 / self.axes))
+        order = _nested_order(scores, self.slabs)
+        self.samples = {name: value[order] for name, value in kept.items()}
+
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        first = next(iter(self.samples.values()))
+        zeros = torch.zeros(self.axes, dtype=torch.float64, device=first.device)
+        infer: Any = {DRIVES: tuple(self.samples), "is_auxiliary": True}
+        u = pyro.sample(DRAW_SITE, dist.Normal(zeros, 1.0).to_event(1), infer=infer)
+        index = self._index(normal_cdf(u.detach()), len(first))
+
+        def look_up(msg: Any) -> None:
+            draws, event_dim = self.samples[msg["name"]], msg["fn"].event_dim
+            # Predictive pads its draws on the left with dimensions of size 1.
+            while draws.dim() - 1 > len(msg["fn"].shape()) and draws.shape[1] == 1:
+                draws = draws[:, 0]
+            own = draws.dim() - 1 - event_dim
+            value = draws[index.reshape(index.shape[: max(index.dim() - own, 0)])]
+            _check_fits(msg, value)
+            msg["fn"] = dist.Delta(value, event_dim=event_dim)
+            msg["infer"] = {**msg["infer"], DERIVED: True}
+
+        return _Predict(self.samples, look_up).run(self.model, args, kwargs)
+
+    def _index(self, p: Tensor, draws: int) -> Tensor:
+        """Go down the slabs of :func:`_nested_order`, each with a chance in step with its size."""
+        start = torch.zeros_like(p[..., 0], dtype=torch.long)
+        size = start + draws
+        for axis in range(self.axes):
+            rank = torch.minimum((p[..., axis] * size).long(), size - 1)
+            step = (size + self.slabs - 1) // self.slabs if axis < self.axes - 1 else 1
+            offset = rank // step * step
+            start, size = start + offset, (size - offset).clamp(max=step)
+        return start
+
+
+def _principal_scores(flat: Tensor) -> Tensor:
+    """The draws on their main axes, after each column is given unit spread."""
+    centred = flat - flat.mean(0)
+    centred = centred / centred.square().mean(0).sqrt().clamp(min=1e-300)
+    left, spread, _ = torch.linalg.svd(centred, full_matrices=False)
+    axes = min(_MOST_AXES, max(1, int((spread > 1e-6 * spread[0]).sum())))
+    scores = left[:, :axes]
+    # Fix each axis's sign, which the decomposition leaves open.
+    return scores * scores.gather(0, scores.abs().argmax(0, keepdim=True)).sign()
+
+
+def _nested_order(scores: Tensor, slabs: int) -> Tensor:
+    order = scores[:, 0].argsort(stable=True)
+    if scores.shape[1] == 1:
+        return order
+    parts = order.split(math.ceil(len(order) / slabs))
+    return torch.cat([part[_nested_order(scores[part, 1:], slabs)] for part in parts])

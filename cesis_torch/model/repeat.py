@@ -1,0 +1,57 @@
+"""One run of a study again, alone, for debugging."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import torch
+
+from cesis_torch.model.errors import unknown_site
+from cesis_torch.model.handlers import Call, Program
+from cesis_torch.model.seeding import isolated, start_run
+from cesis_torch.model.sites import distribution_of
+
+
+def repeat_run(
+    model: Callable[..., Any],
+    inputs: Mapping[str, Any],
+    seed: int,
+    *,
+    args: Sequence[Any] = (),
+    kwargs: Mapping[str, Any] | None = None,
+) -> Any:
+    """Call the model with a run's inputs and seed. Return what it returns, or raise what it raises.
+
+    The noise is the run's own, unless the study was vectorized: a row's noise then depends on the
+    other rows of its call.
+
+    >>> import pyro, pyro.distributions as dist
+    >>> def model():
+    ...     return pyro.sample("x", dist.Normal(0.0, 1.0)) + torch.rand(())
+    >>> bool(5 < repeat_run(model, {"x": 5.0}, seed=7) == repeat_run(model, {"x": 5.0}, seed=7))
+    True
+    """
+    if not 1 <= seed < 2**31:
+        raise ValueError(f"seed must be the run's own, from 1 to 2**31 - 1; got {seed!r}.")
+    call = _Repeat(Program(model, tuple(args), kwargs or {}, None, None), inputs)
+    with isolated(), torch.no_grad():
+        start_run(int(seed))
+        returned = call.execute()
+    for name in inputs.keys() - call.inputs.keys():
+        raise unknown_site("input", name, call.names)
+    return returned
+
+
+class _Repeat(Call):
+    def __init__(self, program: Program, given: Mapping[str, Any]) -> None:
+        super().__init__(program, None, 0)
+        self.given = given
+
+    def draw(self, msg: Any) -> None:
+        if msg["name"] not in self.given:
+            return
+        with isolated():  # Inputs take nothing from the run's generators.
+            example = distribution_of(msg).sample()
+        value = torch.as_tensor(self.given[msg["name"]], dtype=example.dtype, device=example.device)
+        self.give(msg, value.reshape(example.shape))
