@@ -2,127 +2,277 @@
 
 from __future__ import annotations
 
+import json
+import math
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import asdict
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
+from numpy.typing import ArrayLike, NDArray
+from torch import Tensor
 from torch.distributions import Distribution
 
-from cesis_torch.answers import broken, tables
+from cesis_torch.answers import broken, failures, hot_spots, report, tables
+from cesis_torch.answers.curve import Curve, Exceedance, Quantile
 from cesis_torch.estimation import diagnostics, estimator
 from cesis_torch.estimation.records import Note, Space
-
-if TYPE_CHECKING:
-    from cesis_torch.execution.record import StudyRecord
+from cesis_torch.execution import storage
+from cesis_torch.execution.record import StudyRecord
+from cesis_torch.execution.settings import MAX_SEED, whole_number
+from cesis_torch.model.guide import make_guide
+from cesis_torch.model.simulator import Simulator
 
 
 class Result:
-    """A failure probability with its error, computed from the recorded runs alone."""
+    """A failure probability with its error, and all else that the study's runs can tell.
 
-    def __init__(self, record: StudyRecord, simulator: Any = None) -> None:
+    Everything is computed from the recorded runs when first asked for; the simulator never runs.
+
+    Example:
+        >>> import pyro, pyro.distributions as dist
+        >>> import cesis_torch as cesis
+        >>> def model():
+        ...     return pyro.sample("load", dist.Normal(10.0, 2.0))
+        >>> result = cesis.estimate(model, 16.0, budget=2000, vectorized=True, seed=0)
+        >>> result.reliable, abs(result.probability - 1.35e-3) < 5 * result.std_error
+        (True, True)
+        >>> bool((result.failures(100)["load"] > 16).all())
+        True
+        >>> round(result.quantile(1e-3).value)
+        16
+    """
+
+    def __init__(self, record: StudyRecord, simulator: Simulator | None = None) -> None:
         self.record = record
         self._simulator = simulator
         self._rounds = tuple(record.rounds)
         self._event = record.event
 
-    @cached_property
-    def _estimate(self) -> estimator.Estimate:
-        return estimator.failure_probability(self._rounds, self._event)
-
     @property
     def probability(self) -> float:
+        """The weighted estimate of ``P(Y > threshold)``, or ``P(Y < threshold)``, at most 1."""
         return min(self._estimate.value, 1.0)
 
     @property
     def std_error(self) -> float:
+        """The standard error of ``probability``. With no failure it is 0: use :meth:`interval`."""
         return self._estimate.std_error
 
     @property
     def cov(self) -> float:
+        """The coefficient of variation: the standard error over the estimate."""
         return self._estimate.cov
 
     def interval(self, level: float = 0.95) -> tuple[float, float]:
+        """A confidence interval within [0, 1]. With no failure seen, 0 and an upper bound."""
         return estimator.probability_interval(self._rounds, self._event, level)
 
     @property
     def threshold(self) -> float:
+        """The level that defines failure; in a study that aimed at a probability, the one found."""
         return self._event.threshold
 
     @property
     def runs(self) -> int:
+        """The simulator runs spent, probes included."""
         return self.record.probe_runs + sum(len(r) for r in self._rounds)
 
     @property
     def stop_reason(self) -> str:
+        """``"budget"``, ``"target_cov"`` or ``"unfinished"``."""
         return self.record.stop_reason
 
+    @property
+    def reliable(self) -> bool:
+        """False if any warning is serious: then do not trust the estimate or its error."""
+        return not any(note.serious for note in self._notes)
+
+    @property
+    def warnings(self) -> list[str]:
+        """What happened and what to try, serious matters first."""
+        return [note.message for note in self._notes]
+
+    @property
+    def warning_codes(self) -> list[str]:
+        """A short, stable name for each of ``warnings``, under which the manual lists it."""
+        return [note.code for note in self._notes]
+
     @cached_property
-    def notes(self) -> tuple[Note, ...]:
+    def broken_runs(self) -> int:
+        """How many runs raised an error or gave NaN."""
+        return broken.count(self._rounds)
+
+    @cached_property
+    def other_choice_probability(self) -> float:
+        """The estimate if ``on_error`` had counted the broken runs the other way."""
+        return broken.other_probability(self._rounds, self._event)
+
+    @cached_property
+    def history(self) -> list[tables.HistoryRow]:
+        """A dict a round, with its own estimate and the pooled one so far. pandas takes it."""
+        return tables.history(self._rounds, self._event, self.record.probe_runs)
+
+    @property
+    def input_names(self) -> tuple[str, ...]:
+        """A name for each flattened input value, such as ``load`` or ``x[2]``."""
+        return self.record.layout.value_names
+
+    @property
+    def proposal(self) -> Distribution | None:
+        """The last round's distribution, before any thinning, in ``proposal_space``."""
+        return self._rounds[-1].plan.proposal
+
+    @property
+    def proposal_space(self) -> Space:
+        """``"normal"`` for standard normal coordinates, ``"natural"`` for the inputs' own units."""
+        return self._rounds[-1].plan.space
+
+    @cached_property
+    def guide(self) -> Callable[..., Any]:
+        """A Pyro guide that draws the input sites from ``proposal``, in their own units."""
+        if self._simulator is None:
+            raise ValueError(
+                "A guide needs the model, which a file does not hold. Give it when you load: "
+                "Result.load(path, model). `failures(n)` draws failing inputs without it."
+            )
+        return make_guide(self._simulator, self.proposal, self.proposal_space)
+
+    def exceedance(
+        self, levels: ArrayLike | Tensor | None = None, *, confidence: float = 0.95
+    ) -> Exceedance:
+        """The curve ``P(Y > y)``, or ``P(Y < y)`` for a lower tail, with its errors.
+
+        By default the levels run from the output's median to the worst output seen.
+        """
+        chosen = self._curve.spanning_levels() if levels is None else levels
+        return self._curve.exceedance(chosen, confidence)
+
+    def quantile(self, p: float, *, confidence: float = 0.95) -> Quantile:
+        """The level that is passed with probability ``p``, on the study's tail."""
+        return self._curve.quantile(float(p), confidence)
+
+    def failures(self, n: int, *, seed: int = 0) -> dict[str, Tensor]:
+        """``n`` draws of the inputs given failure: an ``(n, *shape)`` tensor by site name.
+
+        They are the failed runs, resampled by weight, so rows repeat.
+        """
+        count, seed = whole_number("n", n, 0), whole_number("seed", seed, 0, MAX_SEED)
+        return self.record.layout.unflatten(self._failed.draw(count, seed))
+
+    def hot_spots(self) -> list[hot_spots.HotSpot]:
+        """The separate failure regions, each with its share of the probability, largest first."""
+        return hot_spots.find(self._failed, lambda: self._curve.balanced, self.record.layout)
+
+    def drivers(self) -> list[failures.Driver]:
+        """How much each input value has to do with failure, most first."""
+        failures.require_some(self._estimate.value > 0)
+        return failures.drivers(self._curve.balanced, self._event, self.input_names)
+
+    @property
+    def crude_runs(self) -> float:
+        """``P (1 - P) / std_error**2``: the crude runs for the same error. NaN if there is none."""
+        return diagnostics.crude_runs(self._estimate)
+
+    def more_runs_for(self, target_cov: float) -> int:
+        """About how many further runs would bring ``cov`` down to ``target_cov``; 0 if it is there.
+
+        The error is taken to fall with the root of the number of runs.
+        """
+        if not target_cov > 0:
+            raise ValueError(f"target_cov must be above 0, such as 0.05 for 5%; got {target_cov}.")
+        failures.require_some(self._estimate.value > 0)
+        shares = estimator.shares(self._rounds)
+        counted = sum(len(r) for r, share in zip(self._rounds, shares, strict=True) if share)
+        return math.ceil(counted * max((self.cov / target_cov) ** 2 - 1, 0))
+
+    def table(self) -> dict[str, NDArray[Any]]:
+        """The runs as NumPy columns for ``pandas.DataFrame``, probes aside.
+
+        The columns are ``run``, ``round``, ``output``, ``failed``, ``weight`` and the
+        ``input_names``. The weights of the failed runs sum to the estimate.
+        """
+        return tables.run_table(self._rounds, self._event, self.input_names)
+
+    def summary(self) -> dict[str, Any]:
+        """The main figures as plain JSON values, with None for NaN and the infinities."""
+        return report.strict(self._summary)
+
+    def to_json(self) -> str:
+        """:meth:`summary` as strict JSON text."""
+        return json.dumps(self.summary(), allow_nan=False, indent=2)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write every run to one file, which :meth:`load` reads without the model."""
+        storage.save(path, self.record)
+
+    @classmethod
+    def load(
+        cls,
+        path: str | os.PathLike[str],
+        model: Callable[..., Any] | None = None,
+        *,
+        args: Sequence[Any] = (),
+        kwargs: Mapping[str, Any] | None = None,
+    ) -> Result:
+        """Read a saved result or a checkpoint. Only ``guide`` needs the model and its arguments."""
+        record = storage.load(path)
+        if model is None:
+            return cls(record)
+        simulator = Simulator(model, inputs=list(record.layout.by_name), args=args, kwargs=kwargs)
+        simulator.adopt(record.layout)
+        return cls(record, simulator)
+
+    def __repr__(self) -> str:
+        return report.as_text(self._summary)
+
+    def _repr_html_(self) -> str:
+        return report.as_html(self._summary)
+
+    @cached_property
+    def _estimate(self) -> estimator.Estimate:
+        return estimator.failure_probability(self._rounds, self._event)
+
+    @cached_property
+    def _notes(self) -> list[Note]:
         found = [
             *diagnostics.diagnose(self._rounds, self._event),
             *broken.notes(self._rounds, self._event),
             *self.record.notes,
         ]
-        return tuple(sorted(dict.fromkeys(found), key=lambda note: not note.serious))
-
-    @property
-    def warnings(self) -> list[str]:
-        return [note.message for note in self.notes]
-
-    @property
-    def warning_codes(self) -> list[str]:
-        return [note.code for note in self.notes]
-
-    @property
-    def reliable(self) -> bool:
-        return not any(note.serious for note in self.notes)
+        return sorted(dict.fromkeys(found), key=lambda note: not note.serious)
 
     @cached_property
-    def broken_runs(self) -> int:
-        return broken.count(self._rounds)
+    def _curve(self) -> Curve:
+        return Curve(self._rounds, self._event, self.reliable)
 
     @cached_property
-    def other_choice_probability(self) -> float:
-        return broken.other_probability(self._rounds, self._event)
+    def _failed(self) -> failures.FailedRuns:
+        return failures.FailedRuns(self._rounds, self._event)
 
     @cached_property
-    def history(self) -> list[tables.HistoryRow]:
-        return tables.history(self._rounds, self._event, self.record.probe_runs)
-
-    @property
-    def proposal(self) -> Distribution | None:
-        return self._rounds[-1].plan.proposal
-
-    @property
-    def proposal_space(self) -> Space:
-        return self._rounds[-1].plan.space
-
-    @cached_property
-    def guide(self) -> Callable[..., Any]:
-        from cesis_torch.model.guide import make_guide
-
-        if self._simulator is None:
-            raise ValueError("A guide needs the model, and a loaded result has none.")
-        return make_guide(self._simulator, self.proposal, self.proposal_space)
-
-    def save(self, path: str | os.PathLike[str]) -> None:
-        from cesis_torch.execution import storage
-
-        storage.save(path, self.record)
-
-    @classmethod
-    def load(cls, path: str | os.PathLike[str]) -> Result:
-        from cesis_torch.execution import storage
-
-        return cls(storage.load(path))
-
-    def __repr__(self) -> str:
-        low, high = self.interval()
-        lines = [
-            f"P = {self.probability:.4g} +/- {self.std_error:.2g}, 95% interval "
-            f"[{low:.4g}, {high:.4g}], {self.runs:,} runs",
-            *([] if self.reliable else ["NOT RELIABLE"]),
-            *self.warnings,
-        ]
-        return "\n".join(lines)
+    def _summary(self) -> dict[str, Any]:
+        settings = self.record.settings
+        aim = settings.get("probability")
+        return {
+            "probability": self.probability,
+            "std_error": self.std_error,
+            "cov": self.cov,
+            "interval": self.interval(),
+            "threshold": self.threshold,
+            "tail": self._event.tail,
+            "quantile": None if aim is None else asdict(self.quantile(aim)),
+            "reliable": self.reliable,
+            "warnings": [asdict(note) for note in self._notes],
+            "runs": self.runs,
+            "rounds": len(self._rounds),
+            "failures": sum(row["failures"] for row in self.history),
+            "crude_runs": self.crude_runs,
+            "stop_reason": self.stop_reason,
+            "broken_runs": self.broken_runs,
+            "on_error": self._event.on_error,
+            "other_choice_probability": self.other_choice_probability,
+            "inputs": list(self.record.layout.by_name),
+            **{name: settings.get(name) for name in ("method", "seed", "budget", "target_cov")},
+        }

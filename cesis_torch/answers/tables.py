@@ -3,7 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TypedDict
+from typing import Any, TypedDict
+
+import torch
+from numpy.typing import NDArray
 
 from cesis_torch.estimation import estimator
 from cesis_torch.estimation.records import Event, Round
@@ -50,3 +53,24 @@ def history(rounds: Sequence[Round], event: Event, probe_runs: int) -> list[Hist
             )
         )
     return rows
+
+
+def run_table(
+    rounds: Sequence[Round], event: Event, names: Sequence[str]
+) -> dict[str, NDArray[Any]]:
+    """A row a run, as columns. An input named like another column gets the prefix ``input:``."""
+    outputs = torch.cat([r.outputs for r in rounds])
+    sizes = torch.tensor([len(r) for r in rounds], device="cpu")
+    columns = {
+        "run": torch.cat([r.first_run + torch.arange(len(r), device="cpu") for r in rounds]),
+        "round": torch.repeat_interleave(sizes),
+        "output": outputs,
+        "failed": event.failed(outputs),
+        "weight": torch.cat(estimator.pooled_log_weights(rounds)).exp(),
+    }
+    values = torch.cat([r.values for r in rounds])
+    for name, column in zip(names, values.unbind(1), strict=True):
+        while name in columns:
+            name = f"input:{name}"
+        columns[name] = column
+    return {name: column.cpu().numpy() for name, column in columns.items()}

@@ -1,0 +1,182 @@
+"""The exceedance curve and its inverse."""
+
+from __future__ import annotations
+
+import bisect
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import torch
+from numpy.typing import ArrayLike, NDArray
+from scipy import special
+from torch import Tensor
+
+from cesis_torch.estimation import diagnostics, estimator
+from cesis_torch.estimation.records import Event, Round
+
+
+@dataclass(frozen=True, eq=False)
+class Exceedance:
+    """``P(Y > level)``, or ``P(Y < level)`` for a lower tail. Arrays have the shape of ``levels``.
+
+    Attributes:
+        low, high: The confidence interval at each level.
+        supported: False where too few runs lie beyond the level to trust the figures.
+    """
+
+    levels: NDArray[np.float64]
+    probability: NDArray[np.float64]
+    std_error: NDArray[np.float64]
+    low: NDArray[np.float64]
+    high: NDArray[np.float64]
+    supported: NDArray[np.bool_]
+
+
+@dataclass(frozen=True)
+class Quantile:
+    """The level that the output passes with a given probability. ``float()`` gives ``value``.
+
+    Attributes:
+        low, high: The confidence interval. An end that the runs cannot bound is infinite.
+        std_error: The interval's width, divided by that of a standard normal's interval.
+        supported: False if too few runs reach the level, or an end of the interval is infinite.
+    """
+
+    probability: float
+    value: float
+    std_error: float
+    low: float
+    high: float
+    supported: bool
+
+    def __float__(self) -> float:
+        return self.value
+
+
+class Curve:
+    """The output's distribution as the runs show it. Its private methods work on severities."""
+
+    def __init__(self, rounds: Sequence[Round], event: Event, reliable: bool) -> None:
+        self._rounds = rounds
+        self._event = event
+        self._reliable = reliable
+
+    @cached_property
+    def balanced(self) -> list[Round]:
+        return estimator.rebalance(self._rounds, self._event)
+
+    @cached_property
+    def severities(self) -> Tensor:
+        """The distinct severities of all runs, ascending."""
+        return torch.cat([self._event.severity(r.outputs) for r in self._rounds]).unique()
+
+    def spanning_levels(self, count: int = 60) -> NDArray[np.float64]:
+        """Levels from the median to the worst finite output, in the output's own units."""
+        finite = self.severities[self.severities.isfinite()]
+        if not len(finite):
+            return np.array([self._event.threshold])
+        worst = float(finite[-1])
+        start = min(max(self._passed_with(0.5), float(finite[0])), worst)
+        # Even steps alone would leave the curve of a heavy-tailed output nearly empty.
+        ranks = np.linspace(int((finite < start).sum()), len(finite) - 1, count // 2).astype(int)
+        levels = [np.linspace(start, worst, count // 2), finite[ranks].cpu().numpy()]
+        if start <= self._event.level <= worst:
+            levels.append(np.array([self._event.level]))
+        return self._event.sign * np.unique(np.concatenate(levels))
+
+    def exceedance(self, levels: ArrayLike | Tensor, confidence: float) -> Exceedance:
+        estimator.check_level(confidence)
+        if isinstance(levels, Tensor):
+            levels = levels.detach().cpu().double().numpy()
+        levels = np.array(levels, dtype=np.float64)
+        if np.isnan(levels).any():
+            raise ValueError("levels holds NaN. Give numbers in the output's own units.")
+        rows = np.empty((5, levels.size))
+        for index, severity in enumerate((self._event.sign * levels).ravel().tolist()):
+            estimate = estimator.failure_probability(*self._question(severity))
+            rows[:2, index] = min(estimate.value, 1.0), estimate.std_error
+            rows[2:, index] = *self._interval(severity, confidence), self._supports(severity)
+        probability, error, low, high, supported = (row.reshape(levels.shape) for row in rows)
+        return Exceedance(levels, probability, error, low, high, supported.astype(bool))
+
+    def quantile(self, probability: float, confidence: float) -> Quantile:
+        """Invert the curve, and its interval: keep the levels at which ``probability`` fits."""
+        if not 0 < probability < 1:
+            raise ValueError(
+                f"p is the chance of passing the level, between 0 and 1; got {probability!r}."
+            )
+        estimator.check_level(confidence)
+        value = self._passed_with(probability)
+        steps = self.severities
+        position = int((steps < value).sum())
+
+        def interval(index: int) -> tuple[float, float]:
+            return self._interval(float(steps[index]), confidence)
+
+        below = _first(lambda k: interval(position - 1 - k)[0] > probability, position)
+        above = _first(lambda k: interval(position + k)[1] < probability, len(steps) - position)
+        low = float(steps[position - below]) if below < position else -math.inf
+        high = float(steps[position + above]) if position + above < len(steps) else math.inf
+        if position == 0 and self._interval(_just_below(value), confidence)[0] > probability:
+            low = value  # The mildest output is common enough to be the quantile itself.
+        bounded = math.isfinite(low) and math.isfinite(high)
+        width = high - low if bounded else math.inf
+        sign = self._event.sign
+        return Quantile(
+            probability,
+            sign * value,
+            width / (2 * float(special.ndtri(0.5 + confidence / 2))),
+            min(sign * low, sign * high),
+            max(sign * low, sign * high),
+            supported=bounded and self._supports(_just_below(value)),
+        )
+
+    def _passed_with(self, probability: float) -> float:
+        event = self._event
+        severity = event.sign * estimator.threshold_for(self._rounds, event, probability)
+        if severity >= event.level:
+            return severity
+        return event.sign * estimator.threshold_for(self.balanced, event, probability)
+
+    def _question(self, severity: float) -> tuple[Sequence[Round], Event]:
+        rounds = self._rounds if severity >= self._event.level else self.balanced
+        return rounds, replace(self._event, threshold=self._event.sign * severity)
+
+    def _interval(self, severity: float, confidence: float) -> tuple[float, float]:
+        rounds, event = self._question(severity)
+        low, high = estimator.probability_interval(rounds, event, confidence)
+        if not float(self.severities[0]) <= severity < float(self.severities[-1]):
+            # The bound on what no run has shown needs each round's own weights.
+            plain = estimator.probability_interval(self._rounds, event, confidence)
+            low, high = min(low, plain[0]), max(high, plain[1])
+        if severity > self._event.level and not low and self._reliable:
+            # Nothing beyond the threshold is likelier than failure itself.
+            high = min(high, self._interval(self._event.level, confidence)[1])
+        return low, high
+
+    def _supports(self, severity: float) -> bool:
+        if severity >= _just_below(self._event.level) and not self._reliable:
+            return False
+        log_weights = estimator.failure_log_weights(*self._question(severity))
+        return (
+            estimator.effective_size(log_weights) >= diagnostics.MIN_EFFECTIVE_FAILURES
+            and float(log_weights.softmax(0).max()) <= diagnostics.MAX_RUN_SHARE
+        )
+
+
+def _just_below(severity: float) -> float:
+    return math.nextafter(severity, -math.inf)
+
+
+def _first(holds: Callable[[int], bool], count: int) -> int:
+    """The first index at which ``holds`` turns true, or ``count``.
+
+    Strides double from 0, because far from the estimate the intervals are not monotone.
+    """
+    start, stop = 0, 1
+    while stop < count and not holds(stop - 1):
+        start, stop = stop, 2 * stop
+    return bisect.bisect_left(range(count), True, start, min(stop, count), key=holds)

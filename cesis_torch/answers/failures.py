@@ -1,0 +1,111 @@
+"""The distribution of the inputs given failure."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from cesis_torch.estimation import estimator
+from cesis_torch.estimation.records import Event, Round
+
+
+@dataclass(frozen=True)
+class Driver:
+    """How far failure moves the distribution of one input value.
+
+    Attributes:
+        influence: The most by which failure changes the chance of any range of the value
+            (Kuiper's distance): 0 if failure does not depend on it, 1 if it alone decides.
+        clear: Whether the influence is more than chance would give an irrelevant input.
+        median: The value's median over all of its distribution.
+        failure_median: Its median given failure.
+    """
+
+    name: str
+    influence: float
+    std_error: float
+    clear: bool
+    median: float
+    failure_median: float
+
+
+def require_some(any_failure: bool) -> None:
+    if not any_failure:
+        raise ValueError(
+            "No failed run counts towards the estimate, so the study cannot answer this. See the "
+            "result's `warnings`; `table()` lists every run."
+        )
+
+
+class FailedRuns:
+    """The failed runs that count towards the estimate, with weights that sum to 1."""
+
+    def __init__(self, rounds: Sequence[Round], event: Event) -> None:
+        self.rounds = rounds
+        pooled = estimator.pooled_log_weights(rounds)
+        self.masks = [
+            event.failed(r.outputs) & (log_weights > -math.inf)
+            for r, log_weights in zip(rounds, pooled, strict=True)
+        ]
+        self.weights = estimator.failure_log_weights(rounds, event).softmax(0)
+        require_some(len(self.weights) > 0)
+
+    def gather(self, field: Callable[[Round], Tensor]) -> Tensor:
+        """The failed runs' rows of ``field(round)``, in the order of ``weights``."""
+        pairs = zip(self.rounds, self.masks, strict=True)
+        return torch.cat([field(r)[mask] for r, mask in pairs if mask.any()])
+
+    def draw(self, count: int, seed: int) -> Tensor:
+        """``(count, width)`` values, drawn with replacement in proportion to the weights."""
+        generator = torch.Generator("cpu").manual_seed(seed)
+        uniform = torch.rand(count, generator=generator, dtype=torch.float64, device="cpu")
+        running = self.weights.cumsum(0)
+        rows = torch.searchsorted(running, uniform.to(running) * running[-1])
+        return self.gather(lambda r: r.values)[rows]
+
+    def share(self, members: Tensor) -> estimator.Estimate:
+        """The part of the failure probability that lies in ``members``, a flag a failed run."""
+        pieces = members.split([int(mask.sum()) for mask in self.masks])
+        flags = [m.masked_scatter(m, piece) for m, piece in zip(self.masks, pieces, strict=True)]
+        return estimator.pooled_ratio(self.rounds, flags, self.masks)
+
+
+def prior_weights(balanced: Sequence[Round]) -> Tensor:
+    """A weight for every run, summing to 1, under which the runs follow the inputs' own law."""
+    return torch.cat(estimator.pooled_log_weights(balanced)).softmax(0)
+
+
+def drivers(balanced: Sequence[Round], event: Event, names: Sequence[str]) -> list[Driver]:
+    """Each input value's influence on failure, largest first."""
+    failed = torch.cat([event.failed(r.outputs) for r in balanced])
+    log_weights = torch.cat(estimator.pooled_log_weights(balanced))
+    laws = torch.stack([log_weights, log_weights.masked_fill(~failed, -math.inf)]).softmax(1)
+    # Kuiper's statistic passes this for an irrelevant input in under 1 study in 1,000.
+    noise = math.sqrt((6.5 + math.log(len(names)) / 2) * float(laws.square().sum()))
+    probability = estimator.failure_probability(balanced, event).value
+    total = estimator.pooled_mean(balanced, lambda r: torch.ones_like(r.outputs)).value
+
+    def driver(column: int) -> Driver:
+        values = torch.cat([r.values[:, column] for r in balanced])
+        steps, step_of_run = values.unique(return_inverse=True)
+        cdfs = laws.new_zeros(2, len(steps)).index_add_(1, step_of_run, laws).cumsum(1)
+        gap = cdfs[1] - cdfs[0]
+        start, stop = sorted((int(gap.argmin()), int(gap.argmax())))
+        usual, given_failure = (cdfs[:, stop] - cdfs[:, start]).tolist()
+
+        def residual(r: Round) -> Tensor:
+            value = r.values[:, column]
+            inside = ((value > steps[start]) & (value <= steps[stop])).double()
+            among_failures = event.failed(r.outputs) * (inside - given_failure) / probability
+            return among_failures - (inside - usual) / total
+
+        influence = abs(given_failure - usual)
+        error = estimator.pooled_mean(balanced, residual).std_error
+        median, failure_median = steps[(cdfs < 0.5).sum(1)].tolist()
+        return Driver(names[column], influence, error, influence > noise, median, failure_median)
+
+    return sorted(map(driver, range(len(names))), key=lambda found: -found.influence)

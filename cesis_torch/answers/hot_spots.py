@@ -1,0 +1,73 @@
+"""The separate regions of the inputs in which failure happens."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from cesis_torch.answers import regions
+from cesis_torch.answers.failures import FailedRuns, prior_weights
+from cesis_torch.estimation.records import Round
+from cesis_torch.model.layout import Layout
+
+
+@dataclass(frozen=True, eq=False)
+class HotSpot:
+    """One failure region.
+
+    Attributes:
+        share: Its part of the failure probability.
+        std_error: The standard error of ``share``.
+        failures: How many failed runs lie in it.
+        mean: The inputs' mean over the region, by site name. A curved region need not hold it.
+        example: The inputs of a failed run where the region is densest, by site name.
+    """
+
+    share: float
+    std_error: float
+    failures: int
+    mean: dict[str, Tensor]
+    example: dict[str, Tensor]
+
+
+def find(
+    failed: FailedRuns, balanced: Callable[[], Sequence[Round]], layout: Layout
+) -> list[HotSpot]:
+    """The regions, largest share first. Rebalanced rounds are asked for only if needed."""
+    values = failed.gather(lambda r: r.values)
+    pairs = zip(failed.rounds, failed.masks, strict=True)
+    if all(r.plan.space == "normal" for r, mask in pairs if mask.any()):
+        points = failed.gather(lambda r: r.plan.points)
+    else:
+        points = _normal_scores(values, balanced())
+    labels, peaks = regions.split(points.cpu().numpy(), failed.weights.cpu().numpy())
+    spots = []
+    for label, peak in enumerate(peaks.tolist()):
+        members = torch.as_tensor(labels == label, device=values.device)
+        weights = failed.weights[members]
+        mean = weights @ values[members].double() / weights.sum()
+        share = failed.share(members)
+        means = {site.name: mean[site.values].reshape(site.shape) for site in layout.sites}
+        example = layout.unflatten(values[peak].clone())
+        spots.append(HotSpot(share.value, share.std_error, len(weights), means, example))
+    return sorted(spots, key=lambda spot: -spot.share)
+
+
+def _normal_scores(values: Tensor, balanced: Sequence[Round]) -> Tensor:
+    """Map each column to about standard normal, by its distribution as all the runs show it."""
+    weights = prior_weights(balanced)
+    scores = torch.empty_like(values, dtype=torch.float64)
+    for column in range(values.shape[1]):
+        seen = torch.cat([r.values[:, column] for r in balanced])
+        steps, step_of_run = seen.unique(return_inverse=True)
+        mass = weights.new_zeros(len(steps)).index_add_(0, step_of_run, weights)
+        # Each tail is summed from its own end, since 1 - tiny rounds to 1.
+        below = mass.cumsum(0) - mass / 2
+        above = mass.flip(0).cumsum(0).flip(0) - mass / 2
+        lower_tail = torch.special.ndtri(torch.minimum(below, above).clamp(min=1e-300))
+        score = torch.where(below < above, lower_tail, -lower_tail)
+        scores[:, column] = score[torch.searchsorted(steps, values[:, column].contiguous())]
+    return scores

@@ -1,0 +1,101 @@
+"""A result's summary as text, as HTML and as strict JSON."""
+
+from __future__ import annotations
+
+import html
+import math
+import textwrap
+from collections.abc import Mapping
+from typing import Any
+
+Summary = Mapping[str, Any]
+
+SHOWN_INPUTS = 6
+WIDTH = 88
+STOP_REASONS = {"budget": "budget spent", "target_cov": "target_cov met"}
+
+
+def strict(value: Any) -> Any:
+    """A copy with None for NaN and the infinities, which JSON does not have."""
+    if isinstance(value, Mapping):
+        return {key: strict(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [strict(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def as_text(summary: Summary) -> str:
+    lines = [_headline(summary), *(f"  {label:<16}{text}" for label, text in _rows(summary))]
+    for label, text in _warnings(summary):
+        lines += textwrap.wrap(
+            f"{label}: {text}", WIDTH, initial_indent="  ", subsequent_indent="    "
+        )
+    return "\n".join(lines)
+
+
+def as_html(summary: Summary) -> str:
+    style = "text-align:left" + ("" if summary["reliable"] else ";color:#d32f2f")
+    head = f'<tr><th colspan="2" style="{style}">{html.escape(_headline(summary))}</th></tr>'
+    body = "".join(
+        f'<tr><th style="text-align:left">{html.escape(label)}</th>'
+        f'<td style="text-align:left">{html.escape(text)}</td></tr>'
+        for label, text in _rows(summary) + _warnings(summary)
+    )
+    # The classes stop notebooks from reading a site name with dollar signs as mathematics.
+    return f'<table class="tex2jax_ignore mathjax_ignore">{head}{body}</table>'
+
+
+def event_name(tail: str, threshold: float | str) -> str:
+    level = threshold if isinstance(threshold, str) else f"{threshold:.6g}"
+    return f"P(Y {'>' if tail == 'upper' else '<'} {level})"
+
+
+def _headline(summary: Summary) -> str:
+    name = event_name(summary["tail"], summary["threshold"])
+    if not summary["failures"]:
+        claim = f"{name} < {summary['interval'][1]:.2g}, no failure seen"
+    else:
+        claim = f"{name} = {_rounded(summary['probability'], summary['std_error'])}"
+    return claim if summary["reliable"] else f"NOT RELIABLE: {claim}"
+
+
+def _rows(summary: Summary) -> list[tuple[str, str]]:
+    error = summary["std_error"]
+    rows = [("95% interval", _span(summary["interval"], error))]
+    if summary["probability"]:
+        rows.append(("standard error", f"{error:.2g} ({100 * summary['cov']:.3g}%)"))
+    if aim := summary["quantile"]:
+        value = _rounded(aim["value"], aim["std_error"])
+        span = _span((aim["low"], aim["high"]), aim["std_error"])
+        rows.append(("quantile", f"{value} at p = {aim['probability']:g}, 95% interval {span}"))
+    stop = STOP_REASONS.get(summary["stop_reason"], summary["stop_reason"])
+    rows.append(("runs", f"{summary['runs']:,}, of which {summary['failures']:,} failed; {stop}"))
+    if summary["reliable"] and summary["crude_runs"] > 1.1 * summary["runs"]:
+        rows.append(("worth", f"{summary['crude_runs']:.2g} runs of crude Monte Carlo"))
+    if summary["broken_runs"]:
+        counted = f'{summary["broken_runs"]:,}, counted as "{summary["on_error"]}"'
+        other = f"{summary['other_choice_probability']:.3g}"
+        rows.append(("broken runs", f"{counted}; the other choice gives {other}"))
+    inputs = summary["inputs"]
+    more = f" and {len(inputs) - SHOWN_INPUTS} more" if len(inputs) > SHOWN_INPUTS else ""
+    rows.append(("inputs", ", ".join(inputs[:SHOWN_INPUTS]) + more))
+    return rows
+
+
+def _warnings(summary: Summary) -> list[tuple[str, str]]:
+    return [
+        (f"{'warning' if note['serious'] else 'note'} [{note['code']}]", note["message"])
+        for note in summary["warnings"]
+    ]
+
+
+def _span(ends: tuple[float, float], error: float) -> str:
+    return " to ".join(_rounded(end, error) for end in ends)
+
+
+def _rounded(value: float, error: float) -> str:
+    """The value with as many digits as its error justifies, and at least three."""
+    if not (math.isfinite(value) and value and 0 < error < math.inf):
+        return f"{value:.6g}"
+    digits = math.floor(math.log10(abs(value))) - math.floor(math.log10(error)) + 2
+    return f"{value:.{min(max(digits, 3), 15)}g}"

@@ -1,0 +1,199 @@
+"""Pictures of a result. Each function draws on ``ax``, or on a new figure, and returns the axes.
+
+They need matplotlib: ``pip install "cesis_torch[plot]"``.
+"""
+
+from __future__ import annotations
+
+import difflib
+import math
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import torch
+from numpy.typing import ArrayLike, NDArray
+
+from cesis_torch.answers.failures import prior_weights
+from cesis_torch.answers.report import event_name
+from cesis_torch.estimation import estimator
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+    from cesis_torch.result import Result
+
+__all__ = ["convergence", "exceedance", "failures", "proposals", "weights"]
+
+MAX_POINTS = 4000
+MAX_ROUNDS = 8
+BINS = 60
+MAIN, ALARM, MUTED = "tab:blue", "tab:red", "0.6"
+
+
+def convergence(result: Result, *, ax: Axes | None = None) -> Axes:
+    """The pooled estimate after each round, with its 95% interval and each round's own estimate."""
+    ax = _axes(ax, result)
+    rounds, event, history = result.record.rounds, result.record.event, result.history
+    runs = [row["total_runs"] for row in history]
+    low, high = zip(
+        *(estimator.probability_interval(rounds[: i + 1], event) for i in range(len(rounds))),
+        strict=True,
+    )
+    pooled = [row["probability"] or math.nan for row in history]
+    alone = [row["round_probability"] or math.nan for row in history]
+    ax.fill_between(runs, low, high, color=MAIN, alpha=0.2, lw=0, label="95% interval")
+    ax.vlines(runs, low, high, color=MAIN, alpha=0.3)
+    ax.plot(runs, pooled, "o-", color=MAIN, markersize=4, label="all rounds so far")
+    ax.plot(runs, alone, "x", color=MUTED, label="this round alone")
+    # Early intervals can span many decades, and would flatten the rest.
+    span = max(10 * (high[-1] - low[-1]), 1e-6 * high[-1])
+    bottom, top = max(min(low), low[-1] - span), min(max(high), high[-1] + span)
+    ax.set_ylim(max(bottom - 0.05 * (top - bottom), 0), top + 0.05 * (top - bottom))
+    ax.set(xlabel="simulator runs", ylabel=event_name(event.tail, event.threshold))
+    ax.legend()
+    return ax
+
+
+def proposals(result: Result, x: str | int = 0, *, ax: Axes | None = None) -> Axes:
+    """Where each round put its runs along one input, over that input's own distribution.
+
+    Both are histograms of the recorded runs, in the input's own units. At most eight rounds,
+    evenly spaced, are drawn. ``x`` is a name from ``result.input_names``, or its position.
+    """
+    column = _column(result, x)
+    ax = _axes(ax, result)
+    rounds = result.record.rounds
+    by_round = [r.values[:, column].cpu().numpy() for r in rounds]
+    values = np.concatenate(by_round)
+    prior = prior_weights(estimator.rebalance(rounds, result.record.event)).cpu().numpy()
+    edges = _bin_edges(values, prior)
+    widths = np.diff(edges)
+    heights = np.histogram(values, edges, weights=prior)[0] / widths
+    ax.stairs(heights, edges, fill=True, color="0.85", label="prior")
+    filled = [index for index, r in enumerate(rounds) if len(r)]
+    shown = np.unique(np.linspace(0, len(filled) - 1, MAX_ROUNDS).round().astype(int))
+    colours = _pyplot().get_cmap("viridis")(np.linspace(0.9, 0, len(shown)))
+    for index, colour in zip((filled[i] for i in shown), colours, strict=True):
+        heights = np.histogram(by_round[index], edges)[0] / (widths * len(by_round[index]))
+        ax.plot(edges[:-1] + widths / 2, heights, color=colour, lw=1.2, label=f"round {index}")
+    ax.set_xlabel(result.input_names[column], parse_math=False)
+    ax.set_ylabel("density")
+    ax.legend(fontsize="small")
+    return ax
+
+
+def exceedance(result: Result, levels: ArrayLike | None = None, *, ax: Axes | None = None) -> Axes:
+    """The exceedance curve with its 95% interval, dotted where the runs cannot support it."""
+    curve = result.exceedance(None if levels is None else np.unique(levels))
+    ax = _axes(ax, result)
+    seen = np.where(curve.probability > 0, curve.probability, np.nan)
+    floor = np.nanmin([*seen, curve.high.min()]) / 3
+    band = np.maximum(curve.low, floor), curve.high
+    ax.fill_between(curve.levels, *band, color=MAIN, alpha=0.2, lw=0, label="95% interval")
+    ax.plot(curve.levels, np.where(curve.supported, seen, np.nan), color=MAIN, label="estimate")
+    if not curve.supported.all():
+        ax.plot(curve.levels, seen, ":", color=ALARM, zorder=1, label="not supported")
+    ax.axvline(result.threshold, color=MUTED, linestyle="--", lw=1, label="threshold")
+    ax.set(yscale="log", xlabel="level y", ylabel=event_name(result.record.event.tail, "y"))
+    ax.set_ylim(bottom=floor)
+    ax.legend()
+    return ax
+
+
+def failures(
+    result: Result, x: str | int = 0, y: str | int | None = None, *, ax: Axes | None = None
+) -> Axes:
+    """Safe and failed runs in two inputs. A failure's area grows with its part in the estimate.
+
+    ``x`` and ``y`` are names from ``result.input_names``, or positions. By default ``y`` is the
+    next input, or the output if there is only one.
+    """
+    names = result.input_names
+    rounds, event = result.record.rounds, result.record.event
+    column = _column(result, x)
+    across = torch.cat([r.values[:, column] for r in rounds])
+    outputs = torch.cat([r.outputs for r in rounds])
+    if y is None and len(names) == 1:
+        up, label = outputs, "output"
+    else:
+        other = (column + 1) % len(names) if y is None else _column(result, y)
+        up, label = torch.cat([r.values[:, other] for r in rounds]), names[other]
+    ax = _axes(ax, result)
+    failed = event.failed(outputs).cpu().numpy()
+    points = torch.stack([across.double(), up.double()]).cpu().numpy()
+    safe, hits = (_thinned(np.flatnonzero(flags)) for flags in (~failed, failed))
+    ax.scatter(*points[:, safe], s=3, color=MUTED, alpha=0.4, lw=0, label="safe")
+    if len(hits):
+        weight = torch.cat(estimator.pooled_log_weights(rounds)).exp().cpu().numpy()[hits]
+        sizes = np.clip(10 * weight / (weight.mean() or 1.0), 1, 300)
+        ax.scatter(*points[:, hits], s=sizes, color=ALARM, alpha=0.4, lw=0, label="failed")
+    ax.set_xlabel(names[column], parse_math=False)
+    ax.set_ylabel(label, parse_math=False)
+    for handle in ax.legend(loc="best").legend_handles:
+        if handle is not None and hasattr(handle, "set_sizes"):
+            handle.set_sizes([25])
+    return ax
+
+
+def weights(result: Result, *, ax: Axes | None = None) -> Axes:
+    """Each failed run's share of the estimate, heaviest first. Flat is good; a spike is not."""
+    ax = _axes(ax, result)
+    log_weights = estimator.failure_log_weights(result.record.rounds, result.record.event)
+    ax.set(xlabel="failed runs, heaviest first", ylabel="share of the estimate")
+    if not len(log_weights):
+        ax.text(0.5, 0.5, "no failure counts", ha="center", transform=ax.transAxes)
+        return ax
+    shares = log_weights.softmax(0).sort(descending=True).values.cpu().numpy()
+    ranks = np.unique(np.geomspace(1, len(shares), MAX_POINTS).round().astype(int))
+    effective = estimator.effective_size(log_weights)
+    label = f"{len(shares):,} failures, as good as {effective:,.0f} equal ones"
+    ax.loglog(ranks, shares[ranks - 1], ".-", markersize=3, color=MAIN, label=label)
+    ax.axhline(1 / len(shares), color=MUTED, linestyle="--", lw=1, label="equal weights")
+    ax.set_ylim(max(shares[-1], 1e-4 / len(shares)) / 3, 3 * shares[0])
+    ax.legend()
+    return ax
+
+
+def _pyplot() -> Any:
+    try:
+        from matplotlib import pyplot
+    except ImportError as error:
+        raise ImportError('Plots need matplotlib: pip install "cesis_torch[plot]".') from error
+    return pyplot
+
+
+def _axes(ax: Axes | None, result: Result) -> Axes:
+    axes = _pyplot().subplots(layout="constrained")[1] if ax is None else ax
+    if not result.reliable:
+        axes.set_title("not reliable", loc="right", color=ALARM)
+    return axes
+
+
+def _column(result: Result, key: str | int) -> int:
+    names = result.input_names
+    if isinstance(key, str) and key in names:
+        return names.index(key)
+    if not isinstance(key, str) and 0 <= key < len(names):
+        return key
+    nearest = difflib.get_close_matches(str(key), names, cutoff=0)
+    raise ValueError(
+        f"There is no input value {key!r}. Give a position below {len(names)}, or a name from "
+        f"`result.input_names`, such as {', '.join(map(repr, nearest))}."
+    )
+
+
+def _thinned(rows: NDArray[np.intp]) -> NDArray[np.intp]:
+    return rows[:: max(1, math.ceil(len(rows) / MAX_POINTS))]
+
+
+def _bin_edges(values: NDArray[np.float64], prior: NDArray[np.float64]) -> NDArray[np.float64]:
+    """Bins over nearly all of the runs and of the prior; one for each whole number, if few."""
+    finite = np.isfinite(values)
+    order = np.argsort(values[finite])
+    ordered, mass = values[finite][order], np.cumsum(prior[finite][order])
+    tails = np.array([0.002, 0.998])
+    ends = [*np.quantile(ordered, tails), *ordered[np.searchsorted(mass, tails * mass[-1])]]
+    low, high = min(ends), max(ends)
+    if (ordered == ordered.round()).all() and high - low < 4 * BINS:
+        return np.arange(low - 1.5, high + 2)
+    return np.histogram_bin_edges(ordered, BINS, (low, high))

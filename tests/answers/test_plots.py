@@ -1,0 +1,90 @@
+import io
+import sys
+
+import numpy as np
+import pytest
+from matplotlib import pyplot
+from matplotlib.figure import Figure
+from scipy import stats
+
+from cesis_torch import plots
+from tests.answers.results import climbed, in_units, result_of
+from tests.estimation.rounds import counted, given
+
+PLOTS = [getattr(plots, name) for name in plots.__all__]
+
+
+@pytest.fixture(scope="module")
+def result():
+    rounds = [in_units(r, lambda x: 50 + 7 * x) for r in climbed(runs=2000, dimension=2)]
+    return result_of(rounds, 4.5, names=["load", r"$\cost$"])
+
+
+@pytest.fixture
+def ax():
+    return Figure(figsize=(4, 3), dpi=40).subplots()
+
+
+def labelled(ax, label):
+    (artist,) = (child for child in ax.get_children() if child.get_label() == label)
+    return artist
+
+
+def test_convergence_ends_at_the_estimate_and_its_interval(result, ax):
+    assert plots.convergence(result, ax=ax) is ax
+    assert tuple(labelled(ax, "all rounds so far").get_xydata()[-1]) == (8000, result.probability)
+    band = labelled(ax, "95% interval").get_paths()[0].vertices
+    assert set(band[band[:, 0] == 8000, 1]) == set(result.interval())
+
+
+def test_proposals_shows_the_prior_and_the_rounds_in_the_users_units(result, ax):
+    plots.proposals(result, "load", ax=ax)
+    heights, edges, _ = labelled(ax, "prior").get_data()
+    mass = np.cumsum(heights * np.diff(edges))
+    assert mass == pytest.approx(stats.norm(50, 7).cdf(edges[1:]), abs=0.06)
+    places, density = labelled(ax, "round 3").get_data()
+    assert np.average(places, weights=density) == pytest.approx(50 + 7 * 4.5, abs=1)
+
+
+def test_exceedance_is_solid_only_where_supported(result, ax):
+    plots.exceedance(result, [2.0, 5.0, 7.7], ax=ax)
+    solid = labelled(ax, "estimate").get_ydata()
+    assert solid[:2].tolist() == result.exceedance([2.0, 5.0]).probability.tolist()
+    assert np.isnan(solid[2])
+
+
+def test_failures_draws_the_chosen_inputs_and_names_stay_text(result, ax):
+    plots.failures(result, 1, "load", ax=ax)
+    assert labelled(ax, "failed").get_offsets()[:, 1].min() > 50 + 7 * 4.5
+    assert labelled(ax, "safe").get_offsets()[:, 1].max() < 50 + 7 * 4.5
+    assert ax.get_xlabel() == r"$\cost$"
+    ax.figure.savefig(io.BytesIO())
+
+
+def test_weights_are_the_shares_of_the_estimate(ax):
+    plots.weights(result_of([given([1, 0, 1, 1], [1, 9, 5, 2])], 0.5), ax=ax)
+    assert ax.lines[0].get_ydata() == pytest.approx([5 / 8, 2 / 8, 1 / 8])
+
+
+@pytest.mark.parametrize("plot", PLOTS)
+@pytest.mark.parametrize("rounds", [[counted(0, 50)], [given([np.nan, np.inf, np.inf])]])
+def test_poor_studies_are_drawn_and_marked(plot, rounds, ax):
+    plot(result_of(rounds, 0.5, on_error="safe"), ax=ax).figure.savefig(io.BytesIO())
+    assert ax.get_title("right") == "not reliable"
+
+
+def test_a_figure_is_made_if_none_is_given(result):
+    figure = plots.weights(result).figure
+    assert pyplot.fignum_exists(figure.number)
+    pyplot.close(figure)
+
+
+def test_a_misspelt_input_gets_a_suggestion(result):
+    with pytest.raises(ValueError, match="such as 'load'"):
+        plots.failures(result, "laod")
+
+
+def test_without_matplotlib_the_error_names_the_extra(result, monkeypatch):
+    monkeypatch.setitem(sys.modules, "matplotlib", None)
+    with pytest.raises(ImportError, match=r"cesis_torch\[plot\]"):
+        plots.weights(result)
