@@ -1,0 +1,170 @@
+"""The finished runs as training data, and the scales on which their outputs are modelled."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from cesis_torch.estimation.records import Round
+from cesis_torch.methods.base import Context
+
+MOST_RUNS = 12_000
+HOLD_OUT_EVERY = 5
+STRONG_SKEW = 2.0
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """Up to ``MOST_RUNS`` runs to learn from.
+
+    Attributes:
+        level: The threshold to aim at: the study's own, or a lower one while failures are scarce.
+        rounds: The round of each run.
+        held_out: Runs that the index is never trained on.
+        bulk: The 5%, 50% and 95% quantiles of the severity under the inputs' own distribution.
+    """
+
+    points: Tensor
+    severity: Tensor
+    log_weights: Tensor
+    log_ratios: Tensor | None
+    gradients: Tensor | None
+    rounds: Tensor
+    held_out: Tensor
+    level: float
+    bulk: tuple[float, float, float]
+
+    @property
+    def failed(self) -> Tensor:
+        return self.severity > self.level
+
+    def __len__(self) -> int:
+        return len(self.severity)
+
+
+def gather(context: Context) -> Evidence | None:
+    """Collect the runs, or return None if their outputs are all alike and so point nowhere."""
+    rounds, event = context.rounds, context.event
+    quota = _round_quota([len(r) for r in rounds])
+    rows = [_rows(r, event.failed(r.outputs), quota, context.generator) for r in rounds]
+
+    def column(tensors: list[Tensor | None]) -> Tensor | None:
+        parts = [t[i] for t, i in zip(tensors, rows, strict=True) if t is not None]
+        return torch.cat(parts) if len(parts) == len(rows) else None
+
+    pairs = list(zip(rounds, rows, strict=True))
+    severity = event.severity(torch.cat([r.outputs[i] for r, i in pairs]))
+    level = _working_level(severity, event.level)
+    if level is None:
+        return None
+    gradients = column([r.gradients for r in rounds])
+    return Evidence(
+        points=torch.cat([r.plan.points[i] for r, i in pairs]),
+        severity=severity,
+        log_weights=torch.cat(
+            [r.log_weights[i] + math.log(len(r) / r.plan.group_count) for r, i in pairs]
+        ),
+        log_ratios=column([r.log_ratios for r in rounds]),
+        gradients=None if gradients is None else gradients.nan_to_num(0.0, 0.0, 0.0),
+        rounds=torch.cat([torch.full_like(i, number) for number, i in enumerate(rows)]),
+        held_out=torch.cat([i % HOLD_OUT_EVERY == 0 for i in rows]),
+        level=level,
+        bulk=_bulk(event.severity(rounds[0].outputs), rounds[0].log_weights),
+    )
+
+
+def _round_quota(sizes: list[int]) -> int:
+    """The most runs to take from any one round. Early rounds, which explore, stay whole."""
+    room = MOST_RUNS
+    for position, size in enumerate(sorted(sizes)):
+        quota = room // (len(sizes) - position)
+        if size > quota:
+            return max(quota, 1)
+        room -= size
+    return max(sizes)
+
+
+def _rows(round_: Round, failed: Tensor, quota: int, generator: torch.Generator) -> Tensor:
+    device = failed.device
+    if len(round_) <= quota:
+        return torch.arange(len(round_), device=device)
+    rows = torch.randint(len(round_), (quota,), generator=generator, device=device)
+    # The heaviest failures are the ones that the proposal is getting wrong.
+    failures = failed.nonzero().squeeze(-1)
+    heaviest = round_.log_weights[failures].topk(min(len(failures), 8)).indices
+    return torch.cat([rows, failures[heaviest]]).unique()
+
+
+def _working_level(severity: Tensor, threshold: float) -> float | None:
+    """The highest level, up to the threshold, that enough runs exceed to learn from."""
+    wanted = max(1, min(30, len(severity) // 8))
+    level = min(threshold, float(severity.topk(min(wanted + 1, len(severity))).values[-1]))
+    above, below = severity[severity > level], severity[severity < level]
+    if 3 * len(above) < wanted and len(below):  # Ties at the top.
+        level = float(below.max())
+    return level if (severity > level).any() else None
+
+
+def _bulk(severity: Tensor, log_weights: Tensor) -> tuple[float, float, float]:
+    severity, order = severity.sort()
+    cumulative = log_weights[order].softmax(0).cumsum(0)
+    positions = torch.searchsorted(cumulative, cumulative.new_tensor([0.05, 0.5, 0.95]))
+    low, middle, high = severity[positions.clamp(max=len(severity) - 1)].tolist()
+    return low, middle, high
+
+
+def own_scale(evidence: Evidence) -> Tensor:
+    """The severity, near linear between the bulk and the level, and logarithmic far from both.
+
+    Like every scale here it is zero at the level, finite, and free of the output's units.
+    """
+    return _centred(evidence.severity, evidence.failed, evidence.bulk[1])
+
+
+def straight_scale(evidence: Evidence) -> Tensor:
+    """As :func:`own_scale`, after a shifted logarithm if the output is strongly skewed."""
+    low, middle, high = evidence.bulk
+    if not -math.inf < low < middle < high < math.inf:
+        return own_scale(evidence)
+    skew = (high - middle) / (middle - low)
+    # The origin of the three-parameter lognormal through these quantiles.
+    if skew > STRONG_SKEW:
+        origin = middle - (high - middle) / (skew - 1)
+        gap = low - origin
+    elif skew < 1 / STRONG_SKEW:
+        origin = middle + (high - middle) / (1 - skew)
+        origin, gap = max(origin, evidence.level), origin - high
+    else:
+        return own_scale(evidence)
+    gap = 0.2 * max(gap, 1e-9 * (high - low))
+    logarithm = ((evidence.severity - origin) / gap).asinh()
+    return _centred(logarithm, evidence.failed, math.asinh((middle - origin) / gap))
+
+
+def rank_scale(evidence: Evidence) -> Tensor:
+    """Normal scores of the runs' ranks, which no monotone change of the output can alter."""
+    _, inverse, counts = evidence.severity.unique(return_inverse=True, return_counts=True)
+    ranks = (counts.cumsum(0) - counts / 2).double()
+    scores = torch.special.ndtri(ranks / len(evidence))[inverse]
+    return scores - _boundary(scores, evidence.failed)
+
+
+def _boundary(values: Tensor, failed: Tensor) -> Tensor:
+    """Midway between the worst safe run and the mildest failure, which matters with ties."""
+    mildest = values[failed].min()
+    return mildest - 1 if failed.all() else (values[~failed].max() + mildest) / 2
+
+
+def _centred(values: Tensor, failed: Tensor, typical: float) -> Tensor:
+    finite = values[values.isfinite()]
+    low, high = (float(finite.min()), float(finite.max())) if len(finite) else (0.0, 0.0)
+    margin = 0.1 * (high - low) or max(abs(high), 1.0)
+    values = values.clamp(low - margin, high + margin)
+    centre = _boundary(values, failed)
+    distance = (values - centre).abs()
+    bulk_distance = abs(min(max(typical, low), high) - float(centre))
+    unit = 2 * max(bulk_distance, float(distance.median())) or float(distance.max())
+    return ((values - centre) / unit).asinh()
