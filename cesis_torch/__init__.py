@@ -1,1 +1,43 @@
 """Rare-failure probabilities of stochastic simulators written as Pyro models."""
+
+from cesis_torch.driver import estimate
+from cesis_torch.execution.batch import Batch
+from cesis_torch.execution.errors import (
+    CheckpointError,
+    CheckpointMismatchError,
+    SimulationError,
+    StudyInterrupted,
+)
+from cesis_torch.execution.program import Program, ProgramError
+from cesis_torch.methods.adaptive import Adaptive
+from cesis_torch.methods.classic import Classic
+from cesis_torch.methods.crude import Crude
+from cesis_torch.mixtures import GaussianMixture, StudentTMixture, fit_mixture
+from cesis_torch.mixtures.subspace import SubspaceMixture
+from cesis_torch.model import ModelError, current_seed, posterior_predictive, repeat_run
+from cesis_torch.result import Result
+from cesis_torch.study import Study
+
+__all__ = [
+    "Adaptive",
+    "Batch",
+    "CheckpointError",
+    "CheckpointMismatchError",
+    "Classic",
+    "Crude",
+    "GaussianMixture",
+    "ModelError",
+    "Program",
+    "ProgramError",
+    "Result",
+    "SimulationError",
+    "StudentTMixture",
+    "Study",
+    "StudyInterrupted",
+    "SubspaceMixture",
+    "current_seed",
+    "estimate",
+    "fit_mixture",
+    "posterior_predictive",
+    "repeat_run",
+]

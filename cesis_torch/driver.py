@@ -1,0 +1,111 @@
+"""The one call that most users need."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import torch
+
+from cesis_torch.estimation.records import OnError, Tail
+from cesis_torch.execution import progress as progress_bars
+from cesis_torch.execution.dispatch import check_sendable
+from cesis_torch.execution.executors import pool_for
+from cesis_torch.methods.base import Method
+from cesis_torch.model.simulator import DEFAULT_MEMORY_LIMIT
+from cesis_torch.result import Result
+from cesis_torch.study import Study
+
+
+def estimate(
+    model: Callable[..., Any],
+    threshold: float | None = None,
+    *,
+    budget: int,
+    probability: float | None = None,
+    inputs: Sequence[str] | None = None,
+    output: str | None = None,
+    tail: Tail = "upper",
+    args: Sequence[Any] = (),
+    kwargs: Mapping[str, Any] | None = None,
+    vectorized: bool = False,
+    memory_limit: int = DEFAULT_MEMORY_LIMIT,
+    method: Method | None = None,
+    target_cov: float | None = None,
+    seed: int | None = None,
+    executor: Any = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    same_model: bool = False,
+    on_error: OnError = "raise",
+    device: torch.device | str | None = None,
+    progress: bool | None = None,
+) -> Result:
+    """Estimate ``P(Y > threshold)``, where ``Y`` is the output of a Pyro model.
+
+    Args:
+        model: Draws the inputs with ``pyro.sample``, runs the simulator and gives its output.
+        threshold: The level past which the output is a failure.
+        budget: Simulator runs, pilots and probes included. From 2 to 10**9.
+        probability: In place of a threshold, find the level that is passed with this probability.
+        inputs: The sites to draw from the proposal. All other randomness is noise, and never
+            enters a weight. Default: every continuous latent site.
+        output: The site that holds ``Y``. Default: the return value.
+        tail: ``"lower"`` makes ``Y < threshold`` the failure.
+        args: Passed to the model, as are ``kwargs``.
+        vectorized: Run many rows a call, under an outer plate, after a probe that they neither
+            mix nor share their noise. One run a call is right for any model.
+        memory_limit: The bytes that one vectorized call may allocate.
+        method: ``Adaptive()`` by default; or ``Classic()``, ``Crude()`` or a baseline.
+        target_cov: Stop early at this ratio of standard error to estimate.
+        seed: The same seed gives the same result. Default: a fresh one, or the checkpoint's. The
+            global generators of torch, NumPy and ``random`` are left as they were.
+        executor: A number of processes, a ``concurrent.futures.Executor`` or a Dask ``Client``.
+        checkpoint: A file that gets each run as it finishes. If it exists, the study resumes.
+        same_model: Resume although the model's code has changed, on your word that the change
+            cannot alter a finished run.
+        on_error: What a run that raises or gives NaN means: ``"raise"``, ``"failure"`` or
+            ``"safe"``. It is never dropped.
+        device: Where the fitting runs. Default: where the model's tensors are.
+        progress: Whether to show a bar. Default: on a terminal or in a notebook.
+
+    Raises:
+        ModelError: The model cannot be studied as it is written.
+        SimulationError: A run broke. Like any exception in mid-study, it has the attribute
+            ``study``, whose ``run()`` goes on with no finished run lost.
+        CheckpointError: The file is damaged, in use, or of another study.
+
+    Example:
+        >>> import pyro, pyro.distributions as dist
+        >>> def model():
+        ...     x = pyro.sample("x", dist.Normal(0.0, 1.0))
+        ...     return pyro.sample("y", dist.Normal(x, 0.75))
+        >>> result = estimate(model, 4.0, inputs=["x"], budget=4000, vectorized=True, seed=0)
+        >>> abs(result.probability - 6.871e-4) < 4 * result.std_error
+        True
+    """
+    # Refuse these two before the probe spends a run.
+    check_sendable(pool_for(executor), (model, args, kwargs))
+    progress = progress_bars.wanted(progress)
+    study = Study(
+        model,
+        threshold,
+        budget=budget,
+        probability=probability,
+        inputs=inputs,
+        output=output,
+        tail=tail,
+        args=args,
+        kwargs=kwargs,
+        vectorized=vectorized,
+        memory_limit=memory_limit,
+        method=method,
+        target_cov=target_cov,
+        seed=seed,
+        checkpoint=checkpoint,
+        same_model=same_model,
+        on_error=on_error,
+        device=device,
+        inputs_only=False,
+    )
+    return study.run(executor=executor, progress=progress)

@@ -1,0 +1,96 @@
+"""What :meth:`Study.ask` gives, and the checks on what :meth:`Study.tell` takes."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from cesis_torch.model.seeding import run_seed
+
+
+class Run(NamedTuple):
+    """One run to do: its id, a seed for its noise, and its inputs by site name."""
+
+    id: int
+    seed: int
+    values: dict[str, Tensor]
+
+
+@dataclass(frozen=True, eq=False)
+class Batch:
+    """Runs to do. Iterate for one :class:`Run` at a time, slice for a part, or index by site.
+
+    Attributes:
+        ids: Each run's number in the study.
+        values: By site name, the inputs in their own units, of shape ``(n, *site_shape)``.
+        study_seed: The seed of the study that asked.
+    """
+
+    ids: list[int]
+    values: dict[str, Tensor]
+    study_seed: int
+
+    @cached_property
+    def seeds(self) -> list[int]:
+        """A seed for each run's noise."""
+        return [run_seed(self.study_seed, run) for run in self.ids]
+
+    def __len__(self) -> int:
+        return len(self.ids)
+
+    def __iter__(self) -> Iterator[Run]:
+        return (self[row] for row in range(len(self)))
+
+    def __getitem__(self, key: str | int | slice) -> Any:
+        if isinstance(key, str):
+            return self.values[key]
+        values = {name: value[key] for name, value in self.values.items()}
+        if isinstance(key, slice):
+            return Batch(self.ids[key], values, self.study_seed)
+        return Run(self.ids[key], run_seed(self.study_seed, self.ids[key]), values)
+
+    def __repr__(self) -> str:
+        return f"<Batch of {len(self)} runs with inputs {', '.join(self.values)}>"
+
+
+def told_runs(runs: Any, outputs: Any) -> tuple[np.ndarray, np.ndarray]:
+    """The arguments of ``tell`` as ``(n,)`` ids and ``(n,)`` float64 outputs."""
+    ids = np.atleast_1d(_ids(runs))
+    if ids.ndim != 1 or (len(ids) and ids.dtype.kind not in "iu"):
+        raise ValueError(f"Give a batch from ask(), or run ids as whole numbers; got {runs!r}.")
+    try:
+        told = _numbers(outputs)
+    except (TypeError, ValueError) as error:
+        raise ValueError(
+            f"Outputs must be real numbers, with NaN or None for a broken run ({error})."
+        ) from error
+    if told.size != len(ids) or (told.ndim and len(told) != len(ids)):
+        raise ValueError(
+            f"Give one output for each of the {len(ids)} runs; got the shape {told.shape}."
+        )
+    return ids.astype(np.int64), told.reshape(-1)
+
+
+def _ids(runs: Any) -> np.ndarray:
+    if isinstance(runs, Batch | Run):
+        return np.asarray(runs.ids if isinstance(runs, Batch) else runs.id)
+    if isinstance(runs, list | tuple):
+        return np.asarray([_ids(run) if isinstance(run, Run | Tensor) else run for run in runs])
+    return runs.numpy(force=True) if isinstance(runs, Tensor) else np.asarray(runs)
+
+
+def _numbers(outputs: Any) -> np.ndarray:
+    if isinstance(outputs, Tensor):
+        outputs = (outputs if outputs.is_complex() else outputs.to(torch.float64)).numpy(force=True)
+    elif isinstance(outputs, list | tuple):
+        outputs = [_numbers(y) if isinstance(y, Tensor) else y for y in outputs]
+    array = np.asarray(outputs)
+    if array.dtype.kind not in "biufO":
+        raise TypeError(f"got values of type {array.dtype}")
+    return array.astype(np.float64)

@@ -1,0 +1,209 @@
+"""Hands a round's pieces to a pool, and passes each run on as soon as it has finished."""
+
+from __future__ import annotations
+
+import concurrent.futures as cf
+import itertools
+import sys
+import time
+import uuid
+from collections import Counter, deque
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
+from types import ModuleType
+from typing import Self
+
+import cloudpickle
+import torch
+
+from cesis_torch.execution import worker
+from cesis_torch.execution.executors import Pool
+from cesis_torch.execution.open_round import Runs
+from cesis_torch.execution.worker import Job, Piece, Reply, Task
+from cesis_torch.model.simulator import Simulator
+
+TASK_SECONDS = 0.05
+MAX_TASK_PIECES = 256
+POLL_SECONDS = 1.0
+DEATHS_IN_COMPANY = 2
+"""A run that was under way at this many deaths of a worker is next tried alone."""
+
+Deliver = Callable[[list[Runs]], None]
+
+
+def run_here(simulator: Simulator, job: Job, pieces: Iterable[Piece], deliver: Deliver) -> None:
+    """Run the pieces one by one in this process."""
+    for piece in pieces:
+        runs = worker.run_piece(simulator, job, piece)
+        deliver([runs])
+        if job.stop_at_broken and runs.any_broken:
+            return
+
+
+class Dispatcher:
+    """Runs pieces on a pool.
+
+    With ``bundle``, quick pieces share a task to spread its cost. They are still run one by one,
+    so that no result depends on timing.
+    """
+
+    def __init__(self, simulator: Simulator, pool: Pool, *, bundle: bool) -> None:
+        self._simulator = simulator
+        self._pool = pool
+        self._bundle = bundle
+        self._token = uuid.uuid4().hex
+        self._payload: bytes | None = None
+        self._by_value = False
+        self._pieces_per_task = 1
+        self._in_flight: dict[cf.Future[Reply], Task] = {}
+        self._again: deque[tuple[list[Piece], bool]] = deque()
+        self._deaths: Counter[int] = Counter()
+
+    def __enter__(self) -> Self:
+        worker.local_models[self._token] = self._simulator
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        del worker.local_models[self._token]
+        self._pool.close()
+
+    def run(self, job: Job, pieces: Iterable[Piece], deliver: Deliver) -> None:
+        """Return when all have run, or when one has broken and those under way have ended."""
+        self._deaths.clear()
+        try:
+            self._run(job, iter(pieces), deliver)
+        except BaseException:
+            ended = [f for f in self._in_flight if f.done() and not f.cancelled()]
+            for future in self._in_flight:
+                if not self._pool.restartable:
+                    future.cancel()
+            deliver([runs for f in ended if not f.exception() for runs in f.result().runs])
+            raise
+
+    def _run(self, job: Job, pieces: Iterator[Piece], deliver: Deliver) -> None:
+        failure: BaseException | None = None
+        stopping = False
+        width, next_poll = 1, 0.0
+        while True:
+            if time.monotonic() >= next_poll:
+                width, next_poll = self._pool.width(), time.monotonic() + POLL_SECONDS
+            if stopping:
+                waiting = self._in_flight.items()
+                self._in_flight = {f: task for f, task in waiting if not self._pool.withdraw(f)}
+            else:
+                self._fill(job, pieces, width)
+            if not self._in_flight:
+                break
+            ended, _ = cf.wait(self._in_flight, POLL_SECONDS, cf.FIRST_COMPLETED)
+            finished: list[Runs] = []
+            for future in ended:
+                try:
+                    finished += self._collect(future)
+                except Exception as error:
+                    failure = failure or error
+            deliver(finished)
+            for future in ended:
+                del self._in_flight[future]
+            broken = job.stop_at_broken and any(runs.any_broken for runs in finished)
+            stopping = stopping or broken or failure is not None
+        if failure is not None:
+            raise failure
+
+    def _fill(self, job: Job, pieces: Iterator[Piece], width: int) -> None:
+        while len(self._in_flight) < width:
+            if self._again:
+                chosen, with_model = self._again[0]
+            else:
+                chosen, with_model = list(itertools.islice(pieces, self._pieces_per_task)), False
+                if not chosen:
+                    return
+                self._again.append((chosen, with_model))
+            company = [chosen, *(task.pieces for task in self._in_flight.values())]
+            if self._in_flight and any(self._is_suspect(group[0]) for group in company):
+                return
+            model = self._pickled_model() if with_model else None
+            settings = torch.get_num_threads(), torch.get_default_dtype()
+            task = Task(job, chosen, self._token, model, *settings)
+            try:
+                self._in_flight[self._pool.submit(task)] = task
+            except cf.BrokenExecutor:
+                if self._in_flight:
+                    return  # Their own errors will say what happened.
+                if not self._pool.restartable:
+                    raise
+                self._pool.close()
+            else:
+                self._again.popleft()
+
+    def _collect(self, future: cf.Future[Reply]) -> list[Runs]:
+        task = self._in_flight[future]
+        try:
+            reply = future.result()
+        except cf.BrokenExecutor as error:
+            if not self._pool.restartable:
+                raise
+            return self._after_death(task, error)
+        if reply.load_error is not None:
+            if self._by_value and task.model == self._payload:
+                raise RuntimeError(
+                    f"A worker could not load the model ({reply.load_error}). Every module that "
+                    "the model uses must be installed where the workers run."
+                )
+            if not self._by_value:
+                self._by_value, self._payload = True, None
+        if not reply.runs:
+            self._again.append((task.pieces, True))
+        elif self._bundle:
+            fitting = int(TASK_SECONDS * len(reply.runs) / max(reply.seconds, 1e-6))
+            self._pieces_per_task = max(1, min(fitting, 2 * len(reply.runs), MAX_TASK_PIECES))
+        return reply.runs
+
+    def _after_death(self, task: Task, error: Exception) -> list[Runs]:
+        """One worker's death ends every task of a local pool. Find the run to blame, if any."""
+        piece = task.pieces[0]
+        if not self._is_suspect(piece):
+            self._deaths.update(piece.start for piece in task.pieces)
+            self._again.extend(([piece], True) for piece in task.pieces)
+            return []
+        if len(piece.points) > 1:
+            raise error
+        runs = worker.without_outputs(self._simulator, task.job.space, piece)
+        return [replace(runs, errors={piece.start: ("it killed its worker process", str(error))})]
+
+    def _is_suspect(self, piece: Piece) -> bool:
+        return self._deaths[piece.start] >= DEATHS_IN_COMPANY
+
+    def _pickled_model(self) -> bytes:
+        if self._payload is None:
+            module = _home_module(self._simulator) if self._by_value else None
+            self._payload = _pickled(self._simulator, module)
+        return self._payload
+
+
+def check_sendable(pool: Pool | None, model: object) -> None:
+    """Refuse a model that the pool's workers could not be sent."""
+    if pool is not None and not pool.shares_memory:
+        _pickled(model)
+
+
+def _pickled(model: object, by_value: ModuleType | None = None) -> bytes:
+    """The module ``by_value`` is sent too, for workers that cannot import it."""
+    if by_value and by_value.__name__ in cloudpickle.list_registry_pickle_by_value():
+        by_value = None
+    try:
+        if by_value:
+            cloudpickle.register_pickle_by_value(by_value)
+        return cloudpickle.dumps(model)
+    except Exception as error:
+        raise TypeError(
+            f"The model cannot be sent to workers ({error}). Open files, locks and connections "
+            "inside the model, not around it, or leave `executor` out."
+        ) from error
+    finally:
+        if by_value:
+            cloudpickle.unregister_pickle_by_value(by_value)
+
+
+def _home_module(simulator: Simulator) -> ModuleType | None:
+    model = simulator.program.model
+    return sys.modules.get(getattr(getattr(model, "func", model), "__module__", ""))

@@ -1,0 +1,116 @@
+"""Keeps a checkpoint file in step with a study in memory."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+import torch
+
+from cesis_torch.execution import codec, entries
+from cesis_torch.execution.open_round import OpenRound, Runs
+from cesis_torch.execution.record import StudyRecord
+
+
+@dataclass(frozen=True)
+class _Stored:
+    """What the file is known to hold."""
+
+    record: StudyRecord | None = None
+    rounds: int = 0
+    plans: int = 0
+    asked: int | None = None
+
+
+class Journal:
+    """A checkpoint. It is locked only while held, so an idle study keeps no process from it.
+
+    Attributes:
+        is_current: False after a write has failed, until one succeeds.
+    """
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self.is_current = True
+        self._file: entries.EntryFile | None = None
+        self._revision: object = None
+        self._stored = _Stored()
+        self._unstored: list[tuple[int, Runs]] = []
+
+    @contextmanager
+    def held(self) -> Iterator[None]:
+        """Lock the file for the calls of :meth:`news` and :meth:`write` inside."""
+        is_new = not self.path.exists()
+        with entries.locked(self.path) as file:
+            self._file = file
+            try:
+                yield
+            finally:
+                self._file = None
+                if is_new and not self.path.stat().st_size:
+                    self.path.unlink()
+
+    def news(self, device: torch.device | None) -> tuple[StudyRecord, OpenRound | None] | None:
+        """The study in the file, if that is not as this journal left it.
+
+        Call :meth:`accept` to go on from it.
+        """
+        assert self._file is not None
+        revision = self._file.revision()
+        if revision is None:
+            self._stored = _Stored()
+            return None
+        return None if revision == self._revision else codec.read_study(self._file, device)
+
+    def accept(self, record: StudyRecord, open_round: OpenRound | None) -> None:
+        assert self._file is not None
+        rounds = len(record.rounds)
+        asked = rounds if open_round and open_round.has_inputs else None
+        self._stored = _Stored(record, rounds, rounds + (open_round is not None), asked)
+        self._unstored.clear()
+        self._revision = self._file.revision()
+        self.is_current = True
+
+    def queue(self, number: int, runs: Runs) -> None:
+        """Have the next write store these runs of round ``number``."""
+        self._unstored.append((number, runs))
+
+    def write(self, record: StudyRecord, open_round: OpenRound | None) -> None:
+        """Store whatever the file lacks, all or nothing."""
+        assert self._file is not None
+        file, stored, finished = self._file, self._stored, len(record.rounds)
+        plans = [r.plan for r in record.rounds] + ([open_round.plan] if open_round else [])
+        header = None if record is stored.record else codec.study_entry(record)
+        if header and stored.record and header == codec.study_entry(stored.record):
+            header = None
+        unstored = [runs for number, runs in self._unstored if number == finished]
+        if open_round and stored.plans < len(plans) and open_round.finished.any():
+            unstored = [open_round.runs(np.flatnonzero(open_round.finished))]
+        asked = []
+        if open_round and open_round.has_inputs and stored.asked != finished:
+            asked = [open_round.runs(np.arange(len(open_round.plan)))]
+        if not (header or unstored or asked or stored.plans < len(plans)):
+            self._stored = replace(stored, record=record)
+            return
+        self.is_current = False
+        with file.transaction():
+            if stored.record is None:
+                file.create()
+            if stored.rounds < finished:
+                file.remove("runs")
+                file.remove("asked")
+            for number in range(stored.plans, len(plans)):
+                for entry in codec.plan_entries(number, plans[number]):
+                    file.append(entry)
+            for number in range(stored.rounds, finished):
+                file.append(codec.round_entry(number, record.rounds[number]))
+            for kind, batches in (("asked", asked), ("runs", unstored)):
+                for runs in batches:
+                    file.append(codec.runs_entry(kind, finished, runs))
+            if header:
+                file.remove("study")
+                file.append(header)
+        self.accept(record, open_round)

@@ -1,0 +1,98 @@
+"""Drives a loop to its end by running the model, and explains any stop on the way."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack
+from functools import partial
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from cesis_torch.execution.dispatch import Dispatcher, run_here
+from cesis_torch.execution.errors import SimulationError
+from cesis_torch.execution.executors import Pool
+from cesis_torch.execution.loop import Loop
+from cesis_torch.execution.open_round import OpenRound, Runs
+from cesis_torch.execution.progress import progress_bar
+from cesis_torch.execution.worker import Job, Piece, piece_with
+from cesis_torch.model.seeding import run_seed
+
+SHOWN_VALUES = 12
+UNKNOWN_CAUSE = ("it raised or gave NaN", "")
+
+
+def run_to_end(loop: Loop, pool: Pool | None, show_progress: bool) -> None:
+    """Call inside a session of the loop."""
+    errors: dict[int, tuple[str, str]] = {}
+
+    def deliver(current: OpenRound, finished: list[Runs]) -> None:
+        # A vectorized piece is done again whole, but a run that is stored is never replaced.
+        fresh = [r.select(current.outstanding(loop.settings.on_error, r.rows)) for r in finished]
+        fresh = [runs for runs in fresh if len(runs.rows)]
+        if fresh:
+            loop.add(fresh)
+            bar.update(sum(len(runs.rows) for runs in fresh))
+        for runs in fresh:
+            if loop.settings.on_error == "raise" and runs.any_broken:
+                row = int(runs.rows[np.isnan(runs.columns["outputs"])][0])
+                errors[row] = runs.errors.get(row, UNKNOWN_CAUSE)
+
+    with ExitStack() as stack:
+        bar = stack.enter_context(progress_bar(loop.settings.budget, loop.spent, show_progress))
+        run: Callable[..., None] = partial(run_here, loop.simulator)
+        if pool is not None:
+            dispatcher = Dispatcher(loop.simulator, pool, bundle=loop.journal is None)
+            run = stack.enter_context(dispatcher).run
+        while not loop.done:
+            current = loop.current()
+            job = Job.of(current.plan, current.first_run, loop.record)
+            run(job, _pieces(loop, current), partial(deliver, current))
+            if errors:
+                raise broken_run(loop, current, min(errors), *errors[min(errors)])
+            if loop.open is current:
+                loop.add([])  # Ctrl-C fell between its last run and its closing.
+
+
+def broken_run(
+    loop: Loop, current: OpenRound, row: int, cause: str, traceback: str = ""
+) -> SimulationError:
+    """The error for a run that broke under ``on_error="raise"``."""
+    simulator, run = loop.simulator, current.first_run + row
+    start = row if simulator.inputs_only else piece_with(simulator, current.plan, row).start
+    seed = run_seed(loop.record.settings["seed"], current.first_run + start)
+    inputs = simulator.layout.unflatten(torch.from_numpy(current.columns["values"][row].copy()))
+    shown = ", ".join(f"{name}={_exactly(value)}" for name, value in inputs.items())
+    remedy = "Repeat it with repeat_run(model, error.inputs, error.seed). Then mend the model,"
+    if simulator.inputs_only:
+        remedy = "Tell its output again when you have one,"
+    error = SimulationError(
+        f"Run {run} broke: {cause}. Its seed was {seed} and its inputs were {shown}. {remedy} or "
+        "count such runs with on_error='failure' or on_error='safe'.",
+        run,
+        seed,
+        inputs,
+    )
+    if traceback:
+        error.__cause__ = _RunTraceback(f"\n{traceback.rstrip()}")
+    return error
+
+
+class _RunTraceback(Exception):
+    """Shows a run's own traceback, which may come from another process, above the error."""
+
+
+def _pieces(loop: Loop, current: OpenRound) -> Iterator[Piece]:
+    points = current.plan.points.numpy(force=True)
+    outstanding = current.outstanding(loop.settings.on_error)
+    if not loop.simulator.vectorized:
+        return (Piece(int(row), points[row : row + 1]) for row in np.flatnonzero(outstanding))
+    spans = (slice(span.start, span.stop) for span in loop.simulator.pieces(len(points)))
+    return (Piece(span.start, points[span]) for span in spans if outstanding[span].any())
+
+
+def _exactly(value: Tensor) -> str:
+    if value.numel() > SHOWN_VALUES:
+        return f"<shape {tuple(value.shape)}, in error.inputs>"
+    return repr(value.tolist())

@@ -1,0 +1,85 @@
+"""Saving and loading a study without its model. Results and checkpoints share one format."""
+
+from __future__ import annotations
+
+import os
+import time
+import uuid
+from pathlib import Path
+
+import torch
+
+from cesis_torch.execution import codec, entries
+from cesis_torch.execution.errors import CheckpointError
+from cesis_torch.execution.journal import Journal
+from cesis_torch.execution.open_round import OpenRound
+from cesis_torch.execution.record import StudyRecord
+
+LIVE_READ_ATTEMPTS = 20
+
+
+def save(path: str | os.PathLike[str], record: StudyRecord) -> None:
+    """Write a study. A file at ``path`` is replaced only once the new one is whole."""
+    target = entries.as_path(path, "path")
+    if target.exists():
+        _check_replaceable(target)
+    elif not target.parent.is_dir():
+        raise FileNotFoundError(f"Cannot write {target}: its folder does not exist.")
+    draft = Journal(target.with_name(f".{uuid.uuid4().hex}.cesis"))
+    try:
+        with draft.held():
+            draft.write(record, None)
+        draft.path.replace(target)
+    except CheckpointError as error:
+        raise CheckpointError(f"Cannot save {target}: {error.__cause__ or error}.") from error
+    finally:
+        draft.path.unlink(missing_ok=True)
+
+
+def load(path: str | os.PathLike[str]) -> StudyRecord:
+    """Read the finished rounds of a saved result or a checkpoint, even of a running study."""
+    source = entries.as_path(path, "path")
+    try:
+        record, _ = _read(source)
+    except entries.InUseError:
+        record = _read_live(source)
+    if not record.rounds:
+        raise CheckpointError(
+            f"The study in {source} has not finished a round, so it has no estimate yet. "
+            "Go on with it by giving the file as `checkpoint`."
+        )
+    return record
+
+
+def _read(path: Path, *, ignore_lock: bool = False) -> tuple[StudyRecord, OpenRound | None]:
+    with entries.for_reading(path, ignore_lock=ignore_lock) as file:
+        if file.revision() is None:
+            raise CheckpointError(f"{path} is empty: no study has been stored in it.")
+        return codec.read_study(file, torch.device("cpu"))
+
+
+def _read_live(path: Path) -> StudyRecord:
+    """Read past the lock of a running study. The checksums show a read that a write cut into."""
+    for _ in range(LIVE_READ_ATTEMPTS):
+        try:
+            return _read(path, ignore_lock=True)[0]
+        except CheckpointError:
+            time.sleep(0.05)
+    return _read(path)[0]
+
+
+def _check_replaceable(path: Path) -> None:
+    """Refuse to save over runs that no result holds."""
+    if not path.is_file():
+        raise CheckpointError(f"{path} is a folder or a device. Give the path of a file.")
+    try:
+        _, open_round = _read(path)
+    except entries.InUseError:
+        raise
+    except CheckpointError:
+        return
+    if open_round is not None:
+        raise CheckpointError(
+            f"{path} is the checkpoint of a study in mid-round, whose latest runs would be lost. "
+            "Save to another path."
+        )

@@ -1,0 +1,185 @@
+"""Running pieces of a round, in this process or in a worker."""
+
+from __future__ import annotations
+
+import os
+import pickle
+import signal
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+
+from cesis_torch.estimation.records import Plan, Space
+from cesis_torch.execution.codec import as_arrays
+from cesis_torch.execution.open_round import COLUMNS, Runs
+from cesis_torch.execution.record import StudyRecord
+from cesis_torch.model.seeding import isolated
+from cesis_torch.model.simulator import Simulator
+
+KEPT_MODELS = 2
+
+local_models: dict[str, Simulator] = {}
+"""The models of studies that this process drives, for executors whose workers are its threads."""
+
+_received_models: dict[str, Simulator] = {}
+_home_process = os.getpid()
+_own_settings: list[tuple[int, torch.dtype]] = []
+_settings_lock = threading.Lock()
+
+
+@dataclass(frozen=True)
+class Job:
+    """What all the runs of a round share."""
+
+    space: Space
+    seed: int
+    first_run: int
+    gradients: bool
+    stop_at_broken: bool
+
+    @classmethod
+    def of(cls, plan: Plan, first_run: int, record: StudyRecord) -> Job:
+        raising = record.event.on_error == "raise"
+        return cls(plan.space, record.settings["seed"], first_run, plan.wants_gradients, raising)
+
+
+@dataclass(frozen=True)
+class Piece:
+    """The runs of one call of the model: a single run, unless the model is vectorized."""
+
+    start: int
+    points: np.ndarray
+
+    @property
+    def rows(self) -> np.ndarray:
+        return np.arange(self.start, self.start + len(self.points))
+
+
+@dataclass(frozen=True)
+class Task:
+    """Pieces for a worker, with the settings of torch on which their last bits depend.
+
+    Attributes:
+        token: Names the model.
+        model: The pickled simulator, sent only to a worker that has asked for it.
+    """
+
+    job: Job
+    pieces: list[Piece]
+    token: str
+    model: bytes | None
+    threads: int
+    default_dtype: torch.dtype
+
+
+@dataclass(frozen=True)
+class Reply:
+    """A worker's answer. One with no runs asks for the model."""
+
+    runs: list[Runs]
+    seconds: float = 0.0
+    load_error: str | None = None
+
+
+def piece_with(simulator: Simulator, plan: Plan, row: int) -> Piece:
+    """The call that makes the run at ``row`` of a round."""
+    span = next(span for span in simulator.pieces(len(plan)) if row in span)
+    return Piece(span.start, plan.points[span.start : span.stop].numpy(force=True))
+
+
+def run_piece(simulator: Simulator, job: Job, piece: Piece) -> Runs:
+    outcome = simulator.run(
+        torch.from_numpy(piece.points).clone(),
+        job.space,
+        seed=job.seed,
+        first_run=job.first_run + piece.start,
+        gradients=job.gradients,
+    )
+    columns = as_arrays({name: getattr(outcome, name) for name in COLUMNS})
+    errors = {piece.start + e.row: (e.exception, e.traceback) for e in outcome.errors[:1]}
+    return Runs(piece.rows, columns, errors, outcome.repeats > 0)
+
+
+def without_outputs(simulator: Simulator, space: Space, piece: Piece) -> Runs:
+    """The runs' inputs in their own units, with NaN for outputs. No run is spent."""
+    columns = {"values": piece.points, "outputs": np.full(len(piece.points), np.nan)}
+    if space == "normal":
+        values, log_ratios = simulator.to_natural(torch.from_numpy(piece.points).clone())
+        weighted = simulator.layout.weighted
+        columns |= as_arrays({"values": values, "log_ratios": log_ratios if weighted else None})
+    return Runs(piece.rows, columns)
+
+
+def work(task: Task) -> Reply:
+    """What an executor calls."""
+    simulator = local_models.get(task.token)
+    if simulator is not None and os.getpid() == _home_process:
+        return _run_task(simulator, task)
+    with _torch_settings(task):
+        simulator = simulator or _received_models.get(task.token)
+        if simulator is None:
+            if task.model is None:
+                return Reply([])
+            try:
+                with isolated():
+                    simulator = pickle.loads(task.model)
+            except Exception as error:
+                return Reply([], load_error=f"{type(error).__name__}: {error}")
+            for token in list(_received_models)[: 1 - KEPT_MODELS]:
+                _received_models.pop(token, None)
+            _received_models[task.token] = simulator
+        return _run_task(simulator, task)
+
+
+def _run_task(simulator: Simulator, task: Task) -> Reply:
+    started = time.perf_counter()
+    finished = []
+    for piece in task.pieces:
+        finished.append(run_piece(simulator, task.job, piece))
+        if task.job.stop_at_broken and finished[-1].any_broken:
+            break
+    return Reply(finished, time.perf_counter() - started)
+
+
+def follow_parent(parent: int) -> None:
+    """End this worker when the study's process is killed, so that it does not run on unseen."""
+
+    def watch() -> None:
+        while os.getppid() == parent:
+            time.sleep(0.2)
+        os.kill(os.getpid(), signal.SIGINT)  # Lets the model end the programs that it started.
+        time.sleep(1.0)
+        os._exit(1)
+
+    threading.Thread(target=watch, daemon=True).start()
+
+
+@contextmanager
+def _torch_settings(task: Task) -> Iterator[None]:
+    """Take on the study's settings. The last of a worker's threads to finish gives them up."""
+    with _settings_lock:
+        _own_settings.append(
+            _own_settings[0]
+            if _own_settings
+            else (torch.get_num_threads(), torch.get_default_dtype())
+        )
+        # OpenMP hangs in a forked process that starts threads after its parent has used them.
+        _set_torch(task.threads if os.getpid() == _home_process else 1, task.default_dtype)
+    try:
+        yield
+    finally:
+        with _settings_lock:
+            own = _own_settings.pop()
+            if not _own_settings:
+                _set_torch(*own)
+
+
+def _set_torch(threads: int, dtype: torch.dtype) -> None:
+    if threads != torch.get_num_threads():
+        torch.set_num_threads(threads)
+    torch.set_default_dtype(dtype)

@@ -1,0 +1,199 @@
+"""A study that the caller drives, by asking for runs and telling their outputs."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import replace
+from typing import Any
+
+import torch
+
+from cesis_torch.estimation.records import OnError, Tail
+from cesis_torch.execution import progress as progress_bars
+from cesis_torch.execution import running
+from cesis_torch.execution.batch import Batch
+from cesis_torch.execution.entries import as_path
+from cesis_torch.execution.errors import StudyInterrupted
+from cesis_torch.execution.executors import pool_for
+from cesis_torch.execution.journal import Journal
+from cesis_torch.execution.loop import Loop
+from cesis_torch.execution.settings import Settings, flag, usable_device, whole_number
+from cesis_torch.execution.telling import Desk
+from cesis_torch.methods.adaptive import Adaptive
+from cesis_torch.methods.base import Method
+from cesis_torch.model.simulator import DEFAULT_MEMORY_LIMIT, Simulator
+from cesis_torch.result import Result
+
+CHANGEABLE = ("budget", "target_cov", "on_error")
+
+
+class Study:
+    """The loop of :func:`~cesis_torch.estimate` turned inside out, for a simulator outside Python.
+
+    The model only declares the inputs. The arguments are those of ``estimate``, without
+    ``executor`` and ``progress``. With ``checkpoint``, any process on any day can make the same
+    ``Study`` and go on; the file is locked only during a call.
+
+    Args:
+        inputs_only: False if the model is the simulator too, for :meth:`run`.
+
+    Example:
+        >>> import pyro, pyro.distributions as dist
+        >>> from cesis_torch import Crude
+        >>> def inputs():
+        ...     pyro.sample("load", dist.Uniform(0.0, 1.0))
+        >>> study = Study(inputs, 1.5, budget=500, method=Crude(), seed=0)
+        >>> while not study.done:
+        ...     batch = study.ask()
+        ...     study.tell(batch, 2 * batch["load"])
+        >>> result = study.result()
+        >>> result.runs, abs(result.probability - 0.25) < 4 * result.std_error
+        (500, True)
+    """
+
+    def __init__(
+        self,
+        model: Callable[..., Any],
+        threshold: float | None = None,
+        *,
+        budget: int,
+        probability: float | None = None,
+        inputs: Sequence[str] | None = None,
+        output: str | None = None,
+        tail: Tail = "upper",
+        args: Sequence[Any] = (),
+        kwargs: Mapping[str, Any] | None = None,
+        vectorized: bool = False,
+        memory_limit: int = DEFAULT_MEMORY_LIMIT,
+        method: Method | None = None,
+        target_cov: float | None = None,
+        seed: int | None = None,
+        checkpoint: str | os.PathLike[str] | None = None,
+        same_model: bool = False,
+        on_error: OnError = "raise",
+        device: torch.device | str | None = None,
+        inputs_only: bool = True,
+    ) -> None:
+        method = Adaptive() if method is None else method
+        settings = Settings(
+            threshold, probability, budget, tail, method, vectorized, target_cov, seed, on_error
+        )
+        if kwargs is not None and not isinstance(kwargs, Mapping):
+            raise TypeError(f"kwargs must be a dict of the model's arguments; got {kwargs!r}.")
+        simulator = Simulator(
+            model,
+            inputs=inputs,
+            output=output,
+            args=args,
+            kwargs=kwargs,
+            vectorized=vectorized,
+            memory_limit=memory_limit,
+            inputs_only=flag("inputs_only", inputs_only),
+        )
+        self._loop = Loop(
+            simulator,
+            settings,
+            None if device is None else usable_device(device),
+            None if checkpoint is None else Journal(as_path(checkpoint, "checkpoint")),
+            same_model=flag("same_model", same_model),
+        )
+        self._desk = Desk(self._loop)
+        self._loop.refresh()
+
+    @property
+    def done(self) -> bool:
+        """Whether the budget is spent or ``target_cov`` is met."""
+        self._loop.refresh()
+        return self._loop.done
+
+    def ask(self, n: int | None = None) -> Batch:
+        """Runs to do, all from the round under way.
+
+        ``ask()`` gives every run of the round that has no output yet, asked for before or not.
+        ``ask(n)`` gives up to ``n`` of them that this object has not yet given out, so it is empty
+        while the round waits for outputs. Both are empty once the study is done.
+        """
+        count = None if n is None else whole_number("n", n, 1)
+        with self._loop.session():
+            return self._desk.ask(count)
+
+    def tell(self, batch: Any, outputs: Any) -> None:
+        """Enter outputs, in any order and in any parts. To tell the same twice does no harm.
+
+        Args:
+            batch: A batch, a part of one, a single run, or run ids.
+            outputs: One number for each. NaN or None marks a broken run.
+
+        Raises:
+            ValueError: A run is unknown, or already has another output. Nothing is entered.
+            SimulationError: A run is broken and ``on_error`` is ``"raise"``. The others are
+                entered, and the broken one can be asked for and told again.
+        """
+        with self._carried(), self._loop.session():
+            self._desk.tell(batch, outputs)
+
+    def run(self, *, executor: Any = None, progress: bool | None = None, **changes: Any) -> Result:
+        """Run the model until the study is done. This goes on after an error or Ctrl-C too.
+
+        Args:
+            changes: New values for ``on_error``, ``target_cov`` or, if larger, ``budget``.
+        """
+        loop, pool, shown = self._loop, pool_for(executor), progress_bars.wanted(progress)
+        if loop.simulator.inputs_only:
+            raise RuntimeError(
+                "This study's model only declares the inputs. Use ask() and tell(), or make the "
+                "study with inputs_only=False."
+            )
+        if not changes.keys() <= set(CHANGEABLE):
+            fixed = ", ".join(sorted(changes.keys() - set(CHANGEABLE)))
+            raise TypeError(f"A study can change {', '.join(CHANGEABLE)}; but not {fixed}.")
+        settings = replace(loop.settings, **changes)
+        if settings.budget < loop.settings.budget:
+            raise ValueError(f"The budget of {loop.settings.budget} can grow but not shrink.")
+        with self._carried(), loop.session(settings):
+            running.run_to_end(loop, pool, shown)
+        return Result(loop.record, loop.simulator)
+
+    def result(self) -> Result:
+        """The result of the rounds that have finished, in mid-study too."""
+        self._loop.refresh()
+        if not self._loop.record.rounds:
+            raise RuntimeError(
+                "There is no estimate until the first round has finished. "
+                "Go on with run(), or tell the outputs of all the runs that ask() gives."
+            )
+        return Result(self._loop.record, self._loop.simulator)
+
+    def __repr__(self) -> str:
+        loop = self._loop
+        state = "done" if loop.done else "unfinished"
+        return f"<Study, {state}: {loop.spent:,} of {loop.settings.budget:,} runs>"
+
+    @contextmanager
+    def _carried(self) -> Iterator[None]:
+        """Let any exception carry the study, and say how to go on."""
+        try:
+            yield
+        except KeyboardInterrupt as error:
+            interrupt = StudyInterrupted(self._way_on())
+            interrupt.study = self
+            raise interrupt.with_traceback(error.__traceback__) from None
+        except Exception as error:
+            with suppress(AttributeError):
+                error.study = self  # type: ignore[attr-defined]
+            if not self._loop.simulator.inputs_only:
+                error.add_note(self._way_on())
+            raise
+
+    def _way_on(self) -> str:
+        loop = self._loop
+        kept = f"No finished run is lost ({loop.spent:,} of {loop.settings.budget:,})."
+        if loop.journal is not None and loop.journal.is_current:
+            return f"{kept} Make the same call again to resume from {loop.journal.path}."
+        return (
+            f"{kept} The exception's attribute `study` holds them (in a console or notebook, "
+            "sys.last_value.study): study.run() resumes, and study.result() gives the estimate "
+            "so far."
+        )
