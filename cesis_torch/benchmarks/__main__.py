@@ -1,0 +1,6 @@
+import sys
+
+from cesis_torch.benchmarks.cli import main
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,75 @@
+"""Run one study, given the name of its method.
+
+A name is a family, followed by ``:number`` where the family has a setting:
+
+- ``adaptive``, ``adaptive-gradients``, ``crude``
+- ``adaptive-target:0.1``, with that ``target_cov``
+- ``classic:0.3``, ``metamodel:0.3``, ``optimal:0.3``, as in the paper, with that ratio ``m / n``
+- ``ot-ce:0.25``, ``ot-nais:0.25``, ``ot-subset:0.1``: OpenTURNS, with levels at that quantile
+"""
+
+from __future__ import annotations
+
+import time
+import warnings
+from typing import Any
+
+import pyro.distributions as dist
+
+import cesis_torch as cesis
+from cesis_torch import problems
+from cesis_torch.benchmarks.peers import PEERS, run_peer
+from cesis_torch.benchmarks.store import Job, Outcome
+
+
+def family(method: str) -> str:
+    return method.partition(":")[0]
+
+
+def run_study(job: Job) -> Outcome:
+    """A study that raises is an outcome too, unless a missing package is the cause."""
+    (name, method, budget), seed = job
+    kind, _, number = method.partition(":")
+    setting = float(number or "nan")
+    problem = problems.get(name)
+    options = {} if kind in PEERS else _options(problem, kind, setting)
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            if kind in PEERS:
+                return run_peer(name, kind, setting, budget, seed)
+            return _run_ours(problem, budget=budget, seed=seed, progress=False, **options)
+    except ImportError:
+        raise
+    except Exception as error:
+        return Outcome(failure=f"{type(error).__name__}: {error}")
+
+
+def _run_ours(problem: problems.Problem, **options: Any) -> Outcome:
+    start = time.process_time()
+    result = problem.estimate(**options)
+    answer = result.probability, result.std_error, *result.interval()
+    return Outcome(*answer, result.runs, result.reliable, time.process_time() - start)
+
+
+def _options(problem: problems.Problem, kind: str, setting: float) -> dict[str, Any]:
+    from cesis_torch import baselines
+
+    pilot = dist.Uniform(-5.0, 5.0)
+    match kind:
+        case "adaptive":
+            return {}
+        case "adaptive-gradients":
+            return {"method": cesis.Adaptive(gradients=True)}
+        case "adaptive-target":
+            return {"target_cov": setting}
+        case "crude":
+            return {"method": cesis.Crude()}
+        case "classic":
+            return {"method": cesis.Classic(pilot, input_ratio=setting)}
+        case "metamodel":
+            is_ackley = problem.name.startswith("ackley")
+            fit = baselines.QuadraticLogistic() if is_ackley else baselines.NormalSpline()
+            return {"method": baselines.MetamodelSIS(fit, pilot, input_ratio=setting)}
+        case "optimal" if problem.s is not None:
+            return {"method": baselines.OptimalSIS(problem.s, input_ratio=setting)}
+    raise ValueError(f"There is no method {kind!r} for the problem {problem.name!r}.")
