@@ -12,7 +12,7 @@ from cesis_torch.estimation.estimator import failure_probability
 from cesis_torch.estimation.records import Event, Note, Plan
 from cesis_torch.methods.base import Context
 from cesis_torch.methods.classic import allocation, pilot, proposal, schedule
-from cesis_torch.mixtures import Mixture
+from cesis_torch.mixtures import Mixture, WeightedPoints
 from cesis_torch.mixtures.arguments import require_count
 from cesis_torch.mixtures.fitting import Family, family_df
 from cesis_torch.mixtures.points import MAX_DIMENSION
@@ -38,6 +38,8 @@ class Classic:
         rising_thresholds: Climb through lower thresholds while failures are scarce. The pilot and
             the climbing rounds then only steer. By default, on if no ``pilot`` is given.
         restarts: Random starts of EM for each order.
+        regularized: Guard the fit against narrow components, which leave most estimates a few
+            percent low. ``False`` follows the paper's formulas to the letter.
 
     Example:
         >>> import pyro.distributions as dist
@@ -56,6 +58,7 @@ class Classic:
     df: float = 5.0
     rising_thresholds: bool | None = None
     restarts: int = 10
+    regularized: bool = True
 
     def __post_init__(self) -> None:
         pilot.require_pilot(self.pilot, self.pilot_runs)
@@ -81,10 +84,7 @@ class Classic:
             event = proposal.lower_event(context)
             values, log_weights = proposal.failing_inputs(context.rounds, event, context.budget)
         if len(values):
-            df = family_df(self.family, self.df)
-            mixture = proposal.fit_proposal(
-                values, log_weights, context, self.restarts, df, climbing
-            )
+            mixture = self._fit(WeightedPoints(values, log_weights), climbing, context)
             plan = self._draw(mixture, runs, event, context)
         else:
             plan = pilot.plan_pilot(self.pilot, runs, context)
@@ -108,6 +108,14 @@ class Classic:
             credit=0.0 if self._climbs else 1.0,
             state={name: plan.points.new_tensor(value) for name, value in state.items()},
         )
+
+    def _fit(self, points: WeightedPoints, climbing: bool, context: Context) -> Mixture:
+        df = family_df(self.family, self.df)
+        fit = proposal.fit_proposal(points, context, self.restarts, df, self.regularized)
+        # A fit to a tail is narrower than the next step of a climb.
+        if climbing or not proposal.shows_spread(points, fit):
+            fit = proposal.widened(fit, context)
+        return fit.mixture()
 
     def _draw(self, mixture: Mixture, runs: int, event: Event, context: Context) -> Plan:
         draws = mixture.draw(allocation.distinct_inputs(runs, self.input_ratio), context.generator)

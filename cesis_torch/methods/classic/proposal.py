@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -12,7 +13,7 @@ from torch import Tensor
 from cesis_torch.estimation.records import Event, Round
 from cesis_torch.methods.base import Context
 from cesis_torch.methods.classic.pilot import normal_points
-from cesis_torch.mixtures import Fit, Mixture, WeightedPoints, largest_order, run_em, select_order
+from cesis_torch.mixtures import Fit, Shrinkage, WeightedPoints, largest_order, run_em, select_order
 
 MAX_EM_STEPS = 30
 EM_TOLERANCE = 0.01
@@ -61,42 +62,45 @@ def lower_event(context: Context) -> Event:
 
 
 def fit_proposal(
-    values: Tensor,
-    log_weights: Tensor,
-    context: Context,
-    restarts: int,
-    df: float | None,
-    widen: bool,
-) -> Mixture:
+    points: WeightedPoints, context: Context, restarts: int, df: float | None, regularized: bool
+) -> Fit:
     """The mixture of least CIC.
 
-    The inputs' own variances are added to it on request, and when the points cannot show their
-    spread. A climb needs that: a fit to a tail is narrower than the next step up.
+    The paper's CIC counts every draw, though only the few heavy failures inform the fit. It picks
+    many narrow components, and the regions between them go unsampled. The regularized fit counts
+    the effective points, and gives each component one more point with the spread of them all.
     """
-    points = WeightedPoints(values, log_weights)
-    drawn = sum(r.plan.group_count for r in context.rounds)
-
-    def fit_order(k: int) -> Fit:
-        return run_em(
-            points,
-            k,
-            context.generator,
-            restarts=restarts,
-            max_steps=MAX_EM_STEPS,
-            tolerance=EM_TOLERANCE,
-            df=df,
-        )
-
-    orders = range(1, largest_order(len(points), points.dimension) + 1)
-    fit = select_order(fit_order, orders, drawn)
-    scarce = len(points) < enough_failures(points.dimension)
-    if widen or scarce or fit.ill_share == 1 or points.constant.any():
-        fit = replace(fit, covariance=fit.covariance + _input_variances(context).diag())
-    return fit.mixture()
+    if regularized:
+        size, shrinkage = points.effective_size, Shrinkage(points.scale.square().diag(), 1.0)
+    else:
+        size, shrinkage = sum(r.plan.group_count for r in context.rounds), None
+    fit_order = partial(
+        run_em,
+        points,
+        generator=context.generator,
+        restarts=restarts,
+        max_steps=MAX_EM_STEPS,
+        tolerance=EM_TOLERANCE,
+        df=df,
+        shrinkage=shrinkage,
+    )
+    orders = range(1, largest_order(min(size, len(points)), points.dimension) + 1)
+    return select_order(fit_order, orders, size)
 
 
-def _input_variances(context: Context) -> Tensor:
-    """From quartiles, which heavy tails do not upset."""
+def shows_spread(points: WeightedPoints, fit: Fit) -> bool:
+    """Whether the fit's covariances rest on enough points to be drawn from as they are."""
+    return (
+        len(points) >= enough_failures(points.dimension)
+        and points.effective_size >= points.dimension + 1
+        and fit.ill_share < 1
+        and not points.constant.any()
+    )
+
+
+def widened(fit: Fit, context: Context) -> Fit:
+    """Add the inputs' own variances, taken from quartiles, which heavy tails do not upset."""
     values = context.inputs.to_natural(normal_points(SPREAD_POINTS, context))[0].double()
     low, high = values.quantile(values.new_tensor([0.25, 0.75]), 0)
-    return ((high - low) / NORMAL_QUARTILE_RANGE).square()
+    variances = ((high - low) / NORMAL_QUARTILE_RANGE).square()
+    return replace(fit, covariance=fit.covariance + variances.diag())
