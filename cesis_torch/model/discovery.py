@@ -79,8 +79,10 @@ class Discovery(Call):
 
     def draw(self, msg: Any) -> None:
         name, d, named = msg["name"], sites.distribution_of(msg), self.program.inputs
-        if self.rows is None:
-            self.deepest = max(self.deepest, len(getattr(d, "batch_shape", ())))
+        depth = len(getattr(d, "batch_shape", ())) - (self.rows is not None)
+        self.deepest = max(self.deepest, depth)
+        if self.rows is not None and depth > self.nesting:
+            raise RuntimeError(f"The site {name!r} has batch dimensions to the left of the runs.")
         if named is None:
             wanted = sites.is_default_input(msg)
         else:

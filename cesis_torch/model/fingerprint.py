@@ -10,18 +10,21 @@ import dis
 import enum
 import functools
 import hashlib
+import itertools
 import os
 import sys
 import sysconfig
 import types
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
+from pathlib import PurePath
 from typing import Any
 
 import numpy as np
 import torch
 from pyro.poutine.messenger import Messenger
 
-_DEEPEST = 12
+_DEEPEST, _MOST_VALUES = 40, 100_000
 _ATOMS = (type(None), bool, int, float, complex, str, bytes, range, slice, enum.Enum, np.generic)
 _NAMED = (torch.dtype, torch.device, np.dtype, type(Ellipsis))
 _LIBRARY_FOLDERS = tuple(
@@ -29,7 +32,10 @@ _LIBRARY_FOLDERS = tuple(
 )
 # Traces of past calls, which say nothing of what the next one will do.
 _CACHES = {"prototype_trace", "trace", "_pyro_context", "_cached_x_y", "_inv", "_args_kwargs"}
-_OPEN_LIBRARIES = ("torch.nn", "torch.distributions", "pyro", "cesis_torch", "types", "argparse")
+_OPEN_LIBRARIES = (
+    *("torch.nn", "torch.distributions", "pyro", "cesis_torch"),
+    *("scipy", "sklearn", "types", "argparse"),
+)
 
 
 def describe(roots: Mapping[str, Any]) -> dict[str, str]:
@@ -67,20 +73,27 @@ class _Walk:
         self._seen: dict[int, Any] = {}  # holds each object, so that no id is used again
 
     def visit(self, path: str, thing: Any, depth: int) -> None:
-        plain = _plain(thing)
-        if plain is not None:
-            self.digests[path] = _digest(plain)
-        elif id(thing) not in self._seen and depth < _DEEPEST:
-            self._seen[id(thing)] = thing
-            self.digests[path] = _digest(_label(thing).encode())
-            for name, part in _parts(thing):
-                self.visit(f"{path}/{name}", part, depth + 1)
+        if len(self.digests) >= _MOST_VALUES:
+            return
+        # An object that cannot be read counts by its path alone, and must not stop the study.
+        self.digests[path] = ""
+        with suppress(Exception):
+            plain = _plain(thing)
+            self.digests[path] = _digest(_label(thing).encode() if plain is None else plain)
+            if plain is None and id(thing) not in self._seen and depth < _DEEPEST:
+                self._seen[id(thing)] = thing
+                for name, part in _parts(thing):
+                    self.visit(f"{path}/{name}", part, depth + 1)
 
 
 def _plain(thing: Any) -> bytes | None:
     """The bytes of a value that leads to no other object."""
     if isinstance(thing, (*_ATOMS, *_NAMED)):
         return repr(thing).encode()
+    if isinstance(thing, PurePath):
+        return os.fsencode(thing)
+    if type(thing).__module__.startswith("pandas") and hasattr(thing, "to_csv"):
+        return thing.to_csv().encode()
     if isinstance(thing, torch.Tensor):
         header = f"{thing.dtype}{tuple(thing.shape)}".encode()
         if thing.is_meta or torch.nn.parameter.is_lazy(thing):
@@ -109,6 +122,7 @@ def _label(thing: Any) -> str:
     return type(thing).__name__
 
 
+@functools.lru_cache(maxsize=256)
 def _instructions(code: types.CodeType) -> str:
     steps = []
     for step in dis.get_instructions(code):
@@ -128,6 +142,15 @@ def _names(code: types.CodeType, *operations: str) -> set[str]:
         if isinstance(constant, types.CodeType):
             names |= _names(constant, *operations)
     return names
+
+
+def _appended_to(code: types.CodeType) -> set[str]:
+    names = {
+        owner.argval
+        for owner, method in itertools.pairwise(dis.get_instructions(code))
+        if owner.opname in ("LOAD_DEREF", "LOAD_GLOBAL") and method.argval in ("append", "extend")
+    }
+    return names.union(*(_appended_to(c) for c in code.co_consts if isinstance(c, types.CodeType)))
 
 
 def _parts(thing: Any) -> Iterator[tuple[str, Any]]:
@@ -183,8 +206,8 @@ def _is_open(thing: Any) -> bool:
 
 def _function_parts(function: types.FunctionType) -> Iterator[tuple[str, Any]]:
     code = function.__code__
-    # A variable that the code rebinds is a counter or a cache, not a setting.
-    rebound = _names(code, "STORE_DEREF", "STORE_GLOBAL")
+    # A variable that the code rebinds or appends to is a counter, a cache or a log, not a setting.
+    rebound = _names(code, "STORE_DEREF", "STORE_GLOBAL") | _appended_to(code)
     for name, cell in zip(code.co_freevars, function.__closure__ or (), strict=True):
         if name not in rebound and cell != types.CellType():
             yield name, cell.cell_contents

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cached_property
 from typing import Any
 
@@ -47,7 +48,7 @@ def make_guide(
         >>> import pyro
         >>> simulator = Simulator(lambda: pyro.sample("x", dist.Exponential(1.0)))
         >>> _ = simulator.probe(seed=0)
-        >>> guide = make_guide(simulator, dist.Normal(torch.tensor([6.0]), 0.1).to_event(), "normal")
+        >>> guide = make_guide(simulator, dist.Normal(torch.tensor([6.0]), 0.1), "normal")
         >>> trace = pyro.poutine.trace(guide).get_trace()
         >>> bool(pyro.poutine.replay(simulator.model, trace=trace)() > 15)
         True
@@ -67,11 +68,9 @@ class _Guide:
         shape = tuple(sizes.get(dim, 1) for dim in range(min(sizes, default=0), 0))
         points, log_q = self._draw(math.prod(shape))
         points = points.to(layout.device).reshape(*shape, -1)
-        with _Propose(self, points, log_q.to(layout.device).reshape(shape)) as handler:
-            try:
-                program.model(*args, **kwargs)
-            except Finished:
-                pass
+        handler = _Propose(self, points, log_q.to(layout.device).reshape(shape))
+        with suppress(Finished), handler:
+            program.model(*args, **kwargs)
         return handler.inputs
 
     def _draw(self, n: int) -> tuple[Tensor, Tensor]:

@@ -16,7 +16,7 @@ from torch import Tensor
 from cesis_torch.model.errors import ModelError, unknown_site
 from cesis_torch.model.maps.base import normal_cdf
 from cesis_torch.model.maps.density import unwrap
-from cesis_torch.model.sites import DERIVED, DRIVES, is_latent, only_records
+from cesis_torch.model.sites import DERIVED, DRIVES, NOISE, is_latent, only_records
 
 DRAW_SITE = "posterior_draw"
 _MOST_AXES = 4
@@ -78,25 +78,22 @@ class _Predict(Messenger):
     def run(self, model: Callable[..., Any], args: Any, kwargs: Any) -> Any:
         with self:
             returned = model(*args, **kwargs)
-        if not any(name in self.names for name in self.seen):
-            raise ModelError(
-                f"The posterior is over {sorted(self.names)}, but the model has none of these "
-                "sites. Pass the model that was fitted."
-            )
+        for name in sorted(set(self.names).difference(self.seen)):
+            raise unknown_site("posterior's variable", name, self.seen)
         return returned
 
 
-def _check_fits(msg: Any, value: Tensor) -> None:
-    """The posterior's value must have the site's shape, up to plates that are yet to apply."""
-    shape = tuple(msg["fn"].shape())
-    pairs = zip(reversed(value.shape), reversed(shape), strict=False)
-    if any(size not in (1, own) and own != 1 for size, own in pairs) or (
-        value.numel() < math.prod(shape)
-    ):
+def _check_fits(msg: Any, value: Tensor, *, fits: bool = True) -> None:
+    """The posterior's value must have the site's event shape, and fill the plates around it."""
+    event = tuple(msg["fn"].event_shape)
+    sizes = dict(zip(range(-len(event), 0), event, strict=True))
+    sizes |= {f.dim - len(event): f.size for f in msg["cond_indep_stack"] if f.vectorized}
+    sizes = {dim: size for dim, size in sizes.items() if size >= 0}
+    if not fits or any((value.shape[d] if -d <= value.dim() else 1) != n for d, n in sizes.items()):
         raise ModelError(
             f"The posterior has the site {msg['name']!r} with shape {tuple(value.shape)}, but the "
-            f"model now wants {shape}. If it belongs to single data points, list the other latent "
-            "sites in sites=."
+            f"model now wants {tuple(msg['fn'].shape())}. If it belongs to single data points, "
+            "list the other latent sites in sites=. Samples must not be grouped by chain."
         )
 
 
@@ -105,28 +102,27 @@ class _Collect(Messenger):
 
     def __init__(self, known: Collection[str], wanted: Collection[str] | None) -> None:
         self.known, self.wanted = known, wanted
+        self.names: list[str] = []
         self.values: dict[str, Tensor] = {}
 
     def _pyro_sample(self, msg: Any) -> None:
-        if not is_latent(msg):
-            msg["stop"] = msg["stop"] or msg["is_observed"]
-            return
         name, infer = msg["name"], msg["infer"]
-        if infer.get("is_auxiliary"):
+        self.names.append(name)
+        if not is_latent(msg):
+            msg["stop"] = True  # The model has plates of the same names.
+        elif infer.get("is_auxiliary"):
             own = name.removesuffix("_unconstrained")
             drives = (own,) if own in self.known else tuple(self.known)
-            msg["infer"] = {**infer, DRIVES: drives}
             unwanted = bool(drives) and not any(map(self._wants, drives))
-        else:
-            unwanted = not self._wants(name)
-            if isinstance(unwrap(msg["fn"]), dist.Delta):
-                msg["infer"] = {**infer, DERIVED: True}
-        if unwanted:
-            msg["stop"] = True
+            msg["infer"] = {**infer, NOISE: True} if unwanted else {**infer, DRIVES: drives}
+        elif not self._wants(name):
+            # The model will draw its own under this name.
+            msg["name"], msg["infer"] = f"{name}_of_guide", {**infer, NOISE: True}
+        elif isinstance(unwrap(msg["fn"]), dist.Delta):
+            msg["infer"] = {**infer, DERIVED: True}
 
     def _pyro_post_sample(self, msg: Any) -> None:
-        is_plate = pyro.poutine.util.site_is_subsample(msg)
-        if not (msg["stop"] or is_plate or msg["infer"].get("is_auxiliary")):
+        if not (msg["stop"] or msg["infer"].get("is_auxiliary") or msg["infer"].get(NOISE)):
             self.values[msg["name"]] = msg["value"]
 
     def _wants(self, name: str) -> bool:
@@ -153,7 +149,7 @@ class _FromGuide:
         with _Collect(self.known, self.wanted) as collected:
             self.guide(*args, **kwargs)
         for name in (self.wanted or frozenset()) - collected.values.keys():
-            raise unknown_site("entry of sites=", name, self.known or collected.values)
+            raise unknown_site("entry of sites=", name, collected.names)
 
         def replay(msg: Any) -> None:
             value = collected.values[msg["name"]]
@@ -204,7 +200,7 @@ class _FromSamples:
                 draws = draws[:, 0]
             own = draws.dim() - 1 - event_dim
             value = draws[index.reshape(index.shape[: max(index.dim() - own, 0)])]
-            _check_fits(msg, value)
+            _check_fits(msg, value, fits=draws.dim() - 1 <= len(msg["fn"].shape()))
             msg["fn"] = dist.Delta(value, event_dim=event_dim)
             msg["infer"] = {**msg["infer"], DERIVED: True}
 

@@ -60,7 +60,7 @@ class Probe:
             if crashes and self.budget is not None and self.spent + 2 > self.budget:
                 break
             # A model written for batches alone, with x[:, 0], fails every plain call.
-            batched = self.vectorized and attempt % 2 == 1
+            batched = self.vectorized and attempt % 3 == 2
             call = Discovery(
                 self.program,
                 self._generator,

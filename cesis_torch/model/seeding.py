@@ -98,8 +98,12 @@ class _Globals:
     @classmethod
     def capture(cls) -> _Globals:
         cuda = torch.cuda.get_rng_state_all() if torch.cuda.is_initialized() else None
+        numpy_state: Any = np.random.get_state(legacy=False)
+        if numpy_state["bit_generator"] == "MT19937":
+            # NumPy reads a list back several times as fast as an array.
+            numpy_state["state"]["key"] = numpy_state["state"]["key"].tolist()
         return cls(
-            (torch.get_rng_state(), cuda, np.random.get_state(legacy=False), random.getstate()),
+            (torch.get_rng_state(), cuda, numpy_state, random.getstate()),
             dict(vars(pyro.get_param_store())),
             list(runtime._PYRO_STACK),
             list(runtime._DIM_ALLOCATOR._stack),

@@ -22,6 +22,9 @@ DERIVED = "cesis_derived"
 DRIVES = "cesis_drives"
 """In ``infer``: the derived sites that this one decides. Naming one of them names this too."""
 
+NOISE = "cesis_noise"
+"""In ``infer``: a site that is no input by default."""
+
 
 def is_latent(msg: Any) -> bool:
     """Whether the site is still to be drawn, and is not a plate's own."""
@@ -41,6 +44,8 @@ def is_default_input(msg: Any) -> bool:
     """Whether a latent site is continuous and has a map."""
     if msg["infer"].get(DERIVED):
         return True
+    if msg["infer"].get(NOISE):
+        return False
     try:
         find_map(msg["fn"])
     except NoMap:

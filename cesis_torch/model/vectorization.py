@@ -6,6 +6,7 @@ other rows, they mix. If a draw takes no more from its generator for more rows, 
 
 from __future__ import annotations
 
+import itertools
 import math
 import random
 import sys
@@ -17,6 +18,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from pyro.distributions import Delta
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
@@ -41,17 +43,18 @@ class _Watch(TorchFunctionMode):
         super().__init__()
         self.rows, self.bytes, self.paused = rows, 0, False
         self.draws: list[tuple[Hashable, int]] = []
+        self._state = _torch_state()
         self.verdict: Tensor | None = None
         self.compared: list[Tensor] = []
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         if self.paused:
             return func(*args, **(kwargs or {}))
-        before = _torch_state()
         result = func(*args, **(kwargs or {}))
         if not isinstance(result, Tensor):
             return result
-        if _torch_state() != before:
+        before, self._state = self._state, _torch_state()
+        if self._state != before:
             self.draws.append((_lines(sys._getframe(1)), result.numel()))
         is_new = result._base is None and not any(result is a for a in args)
         if is_new and result.numel() % self.rows == 0:
@@ -71,10 +74,12 @@ def _torch_state() -> bytes:
 
 
 def _lines(frame: FrameType | None) -> Hashable:
-    """The lines that lead from the start of the model to this frame, innermost first."""
+    """The calls that lead from the start of the model to this frame, innermost first."""
     lines = []
     while frame is not None and frame.f_code is not Call.execute.__code__:
-        lines.append((frame.f_code.co_filename, frame.f_lineno))
+        code = frame.f_code
+        columns = next(itertools.islice(code.co_positions(), frame.f_lasti // 2, None))[2:]
+        lines.append((code.co_filename, frame.f_lineno, columns))
         frame = frame.f_back
     return tuple(lines)
 
@@ -135,11 +140,10 @@ class _Held(Run):
 
 def _score(d: Any, value: Tensor) -> float:
     """A number that changes with the held row's parameters."""
+    if isinstance(d, Delta):
+        return float(d.v[_HELD].double().sum())
     try:
-        if not value.is_floating_point():
-            return float(log_density(d, value)[_HELD].sum())
-        core = getattr(d, "v", None)  # a Delta's density cannot tell near from far
-        return float((log_density(d, value) if core is None else core)[_HELD].double().sum())
+        return float(log_density(d, value)[_HELD].sum())
     except (NotImplementedError, ValueError):
         return math.nan
 
@@ -149,11 +153,16 @@ class _Trial:
     outputs: Tensor
     seen: dict[tuple[int, str], float]
     used: dict[Hashable, Any]
+    torch_state: bytes
     row_bytes: int
 
     @property
     def tied(self) -> bool:
         return _same(self.outputs, self.outputs[:1].expand_as(self.outputs))
+
+    def in_step_with(self, other: _Trial) -> bool:
+        """Whether both took as much from the generators, as a sampler that rejects may not."""
+        return self.used == other.used and self.torch_state == other.torch_state
 
 
 def _same(a: Tensor, b: Tensor) -> bool:
@@ -213,8 +222,8 @@ class Check:
         points = others
         if points is None:
             points = torch.zeros(rows, self.layout.dimension, dtype=torch.float64, device="cpu")
-        call = _Held(self, points.to(self.layout.device), twins=others is None)
         start_run(run_seed(self.seed, stream), announced=run_seed(self.seed + 1, self._calls))
+        call = _Held(self, points.to(self.layout.device), twins=others is None)
         before = _other_states()
         with call.watch:
             returned = call.execute()
@@ -229,7 +238,9 @@ class Check:
         for lines, variates in call.watch.draws:
             counts[lines] += variates
         numbered = {(i, what): number for i, (what, number) in enumerate(seen)}
-        return _Trial(outputs, numbered, {**used, **counts}, call.watch.bytes // rows)
+        return _Trial(
+            outputs, numbered, {**used, **counts}, _torch_state(), call.watch.bytes // rows
+        )
 
     def _try(self, rows: int, others: Tensor | None = None, stream: int = 0) -> _Trial | None:
         try:
@@ -264,7 +275,7 @@ class Check:
     def _check_mixing(self, twins: _Trial, others: Tensor) -> None:
         mixed = self._try(ROWS, others)
         changed = None if mixed is None else _first_difference(twins, mixed)
-        if mixed is None or changed is None or mixed.used != twins.used:
+        if mixed is None or changed is None or not mixed.in_step_with(twins):
             return
         # Noise that the check cannot hold still would look the same, so rule that out first.
         for stream in range(_CONFIRMATIONS):
@@ -276,9 +287,11 @@ class Check:
                 self._check_private_generator(first, again)
                 return
             other = self._try(ROWS, others, stream)
-            if other is None or other.used != first.used:
-                return
-            if stream == 0 and not _same(other.outputs, mixed.outputs):
+            if (
+                other is None
+                or not other.in_step_with(first)
+                or not _first_difference(first, other)
+            ):
                 return
         raise ModelError(
             f"With vectorized=True the rows mix: {changed} changes in one run when only the other "
@@ -297,7 +310,7 @@ def _describe(source: Any) -> str:
     if isinstance(source, str):
         return source
     libraries = tuple(sys.modules[name].__path__[0] for name in ("torch", "pyro"))
-    file, line = next((at for at in source if not at[0].startswith(libraries)), source[0])
+    file, line, _ = next((at for at in source if not at[0].startswith(libraries)), source[0])
     return f"torch, at line {line} of {file}"
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -59,7 +59,7 @@ def normal_log_density(u: Tensor) -> Tensor:
 
 
 def in_double(thing: Any) -> Any:
-    """A copy of a distribution with its floating-point tensors in float64. Networks stay."""
+    """A copy of a distribution in float64, which validates nothing. Networks stay as they are."""
     if isinstance(thing, Tensor):
         return thing.double() if thing.is_floating_point() else thing
     if type(thing) in (list, tuple):
@@ -71,7 +71,20 @@ def in_double(thing: Any) -> Any:
         # A transform and its inverse point at each other, one of them weakly.
         if name != "_inv" or isinstance(value, Transform):
             vars(twin)[name] = in_double(value)
+    if isinstance(twin, Distribution):
+        twin._validate_args = False
     return twin
+
+
+def tensors_of(thing: Any) -> Iterator[Tensor]:
+    """The tensors that a distribution holds, and those of the distributions inside it."""
+    if isinstance(thing, Tensor):
+        yield thing
+    elif isinstance(thing, list | tuple):
+        for part in thing:
+            yield from tensors_of(part)
+    elif isinstance(thing, Distribution | Transform):
+        yield from tensors_of([part for name, part in vars(thing).items() if name != "_inv"])
 
 
 def call_in_double(function: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:

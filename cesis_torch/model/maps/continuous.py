@@ -9,6 +9,7 @@ from typing import Any
 import pyro.distributions as pyro_dist
 import torch
 import torch.distributions as dist
+from pyro.distributions.stable import _standard_stable
 from torch import Tensor
 from torch.nn.functional import logsigmoid, pad
 from torch.special import log_ndtr
@@ -172,6 +173,17 @@ def _dirichlet(d: Any) -> Map:
     return Map(d.event_shape[0] - 1, break_stick)
 
 
+def _stable(d: Any) -> Map:
+    def apply(u: Tensor) -> tuple[Tensor, None]:
+        # Pyro's own sampler, fed our angle and our exponential. Its tangents lose the last digits.
+        angle = math.pi / 2 * torch.erf(u[..., 0].clamp(-8, 8) * math.sqrt(0.5))
+        shapes = (compact(p).expand(angle.shape) for p in (d.stability, d.skew))
+        standard = _standard_stable(*shapes, angle, _exponential(u[..., 1]), coords=d.coords)
+        return compact(d.loc) + compact(d.scale) * standard, None
+
+    return Map(2, apply)
+
+
 def _projected_normal(d: Any) -> Map:
     def apply(u: Tensor) -> tuple[Tensor, None]:
         return pyro_dist.projected_normal.safe_normalize(compact(d.concentration) + u), None
@@ -185,5 +197,6 @@ CONTINUOUS: dict[type, Callable[[Any], Map]] = {
     dist.LowRankMultivariateNormal: _low_rank_normal,
     pyro_dist.MultivariateStudentT: _multivariate_student,
     dist.Dirichlet: _dirichlet,
+    pyro_dist.Stable: _stable,
     pyro_dist.ProjectedNormal: _projected_normal,
 }

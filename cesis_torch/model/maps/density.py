@@ -61,6 +61,8 @@ def has_density(d: Any) -> bool:
     support = support_of(d)
     if support is None or not is_continuous(d):
         return False
+    if support.event_dim == 0:
+        return True
     try:
         return tuple(biject_to(support).inverse_shape(d.event_shape)) == tuple(d.event_shape)
     except NotImplementedError:
@@ -68,25 +70,39 @@ def has_density(d: Any) -> bool:
 
 
 def log_density(d: Any, x: Tensor, inside: Tensor | None = None) -> Tensor:
-    """``log_prob`` in float64, which no mask hides.
+    """``log_prob`` in float64, which no mask hides, and minus infinity off the support.
 
-    Given ``inside``, a value in the support with the shape of ``x``, it is minus infinity off the
-    support. There ``log_prob`` raises for the whole batch, or gives any number.
+    There ``log_prob`` raises for the whole batch, or gives any number. If ``inside`` is given, it
+    stands in for such values meanwhile.
     """
     event_dim, core = len(d.event_shape), unwrap(d)
-    valid, support = None, support_of(core)
-    if inside is not None and support is not None:
-        valid = support.check(x)
-        x = torch.where(valid.reshape(valid.shape + (1,) * support.event_dim), x, inside)
+    extra = event_dim - len(core.event_shape)
+    if type(core).log_prob is dist.MixtureSameFamily.log_prob:
+        parts = log_density(core.component_distribution, x.unsqueeze(extra - event_dim - 1))
+        return sum_last((parts + core.mixture_distribution.logits).logsumexp(-1), extra)
+    valid = _in_support(d, x)
+    if inside is not None:
+        x = torch.where(valid.reshape(valid.shape + (1,) * event_dim), x, inside)
     try:
-        result = in_double(core).log_prob(x.double()).double()
+        result = in_double(core).log_prob(x.double())
     except (RuntimeError, IndexError):
         result = call_in_double(core.log_prob, x) if x.is_floating_point() else core.log_prob(x)
-    result = sum_last(result.double(), event_dim - len(core.event_shape))
-    if valid is None or support is None:
-        return result
-    outside = sum_last(~valid, event_dim - support.event_dim) > 0
-    return torch.where(outside | result.isnan(), -math.inf, result)
+    result = sum_last(result.double(), extra)
+    return torch.where(valid & ~result.isnan(), result, -math.inf)
+
+
+def _in_support(d: Any, x: Tensor) -> Tensor:
+    event_dim, core = len(d.event_shape), unwrap(d)
+    support = support_of(core) or constraints.real
+    valid = sum_last(~support.check(x), event_dim - support.event_dim) == 0
+    # A shifted Weibull declares the whole real line, so ask the distribution that it is made from.
+    plain = type(core).log_prob is dist.TransformedDistribution.log_prob
+    if plain and all(transform.bijective for transform in core.transforms):
+        for transform in reversed(core.transforms):
+            x = call_in_double(transform.inv, x.double())
+        below = _in_support(core.base_dist, x)
+        valid = valid & (sum_last(~below, below.dim() - valid.dim()) == 0)
+    return valid
 
 
 def sum_last(x: Tensor, dims: int) -> Tensor:

@@ -40,20 +40,24 @@ def find_map(d: Any) -> Map:
 
 def to_site(d: Any, x: Tensor, dtype: torch.dtype) -> Tensor:
     """Cast to the site's dtype without rounding onto the edge of the support, or to infinity."""
-    x, support = x.to(dtype), support_of(d)
+    x = x.to(dtype)
     if not dtype.is_floating_point or not is_continuous(d):
         return x
-    limits = torch.finfo(dtype)
-    x = x.clamp(limits.min, limits.max)
+    support, limits = support_of(d), torch.finfo(dtype)
     if support is constraints.simplex:
         return x.clamp(min=limits.tiny)
-    for name, inward in (("lower_bound", 1), ("upper_bound", -1)):
-        bound = getattr(support, name, None)
-        if bound is not None:
-            bound = torch.as_tensor(bound, dtype=dtype, device=x.device).detach()
-            inner = bound.nextafter(x.new_full((), inward * math.inf)) + inward * limits.tiny
-            x = x.clamp(min=inner) if inward > 0 else x.clamp(max=inner)
-    return x
+    low, high = getattr(support, "lower_bound", None), getattr(support, "upper_bound", None)
+    if high is None and (low is None or (isinstance(low, float) and low == 0)):
+        return x.clamp(limits.min if low is None else limits.tiny, limits.max)
+    return x.clamp(_just_inside(low, x, 1), _just_inside(high, x, -1))
+
+
+def _just_inside(bound: Tensor | float | None, x: Tensor, inward: int) -> Tensor:
+    limits = torch.finfo(x.dtype)
+    if bound is None:
+        return x.new_full((), -inward * limits.max)
+    edge = compact(torch.as_tensor(bound, dtype=x.dtype, device=x.device).detach()).to(x.dtype)
+    return edge.nextafter(x.new_full((), inward * math.inf)) + inward * limits.tiny
 
 
 @lru_cache(maxsize=256)

@@ -1,0 +1,45 @@
+import torch
+
+from cesis_torch.model.simulator import Simulator
+
+# A normal estimate lands this many standard errors off once in 150,000 checks.
+SIGMAS = 4.5
+
+
+def probed(model, **options):
+    simulator = Simulator(model, **options)
+    simulator.probe(seed=0)
+    return simulator
+
+
+def rows(*points):
+    return torch.tensor(points, dtype=torch.float64).reshape(len(points), -1)
+
+
+def normals(n, dimension, seed=0):
+    generator = torch.Generator().manual_seed(seed)
+    return torch.randn(n, dimension, generator=generator, dtype=torch.float64)
+
+
+def run(simulator, points, space="normal", *, seed=0, first_run=0, **options):
+    return simulator.run(points, space, seed=seed, first_run=first_run, **options)
+
+
+def assert_mean(terms, exact, *, within=0.1):
+    """The mean matches, and its error is small enough for that to say something."""
+    terms = terms.double()
+    error = float(terms.std()) / len(terms) ** 0.5
+    assert error <= within * abs(exact)
+    assert abs(float(terms.mean()) - exact) <= SIGMAS * error + 1e-9 * abs(exact)
+
+
+def shifted_terms(simulator, threshold, shift, n):
+    """Importance sampling with standard normals moved by ``shift``: a term a run."""
+    shift = torch.as_tensor(shift, dtype=torch.float64)
+    points = normals(n, simulator.dimension) + shift
+    outcome = run(simulator, points)
+    assert not outcome.errors
+    log_weights = 0.5 * ((points - shift).square() - points.square()).sum(-1)
+    if outcome.log_ratios is not None:
+        log_weights = log_weights + outcome.log_ratios
+    return log_weights.exp() * (outcome.outputs > threshold)
