@@ -11,6 +11,7 @@ from typing import Any
 import pyro
 import torch
 from pyro import poutine
+from pyro.poutine.messenger import Messenger
 from torch import Tensor
 from torch import distributions as dist
 
@@ -24,29 +25,43 @@ class NormalSpace:
     """Maps ``(n, dimension)`` points to ``(n,)`` margins, which are positive on failure.
 
     ``sites`` are driven by the points, and default to every site. The others are drawn afresh.
-    They must be independent of each other, with a quantile function, in a vectorized model.
+    The model must be vectorized, and the driven sites must have quantile functions.
     """
 
     def __init__(self, problem: Problem, sites: Sequence[str] | None = None) -> None:
         with torch.random.fork_rng(devices=[]):
             trace = poutine.trace(problem.model).get_trace()
         self.problem = problem
-        self.sites: dict[str, Any] = {
-            name: trace.nodes[name] for name in sites or trace.stochastic_nodes
+        self.examples: dict[str, Tensor] = {
+            name: trace.nodes[name]["value"] for name in sites or trace.stochastic_nodes
         }
-        self.sizes = [site["value"].numel() for site in self.sites.values()]
+        self.sizes = [example.numel() for example in self.examples.values()]
         self.dimension = sum(self.sizes)
 
     @torch.no_grad()
     def __call__(self, points: Tensor) -> Tensor:
-        values = {}
-        for (name, site), z in zip(self.sites.items(), points.split(self.sizes, -1), strict=True):
-            value = _from_normal(site["fn"], z.reshape(len(z), *site["value"].shape))
-            values[name] = value.to(site["value"].dtype)
-        with pyro.validation_enabled(False), pyro.plate("runs", len(points)):
-            outputs = poutine.condition(self.problem.model, data=values)()
-        margins = outputs.double() - self.problem.threshold
+        parts = dict(zip(self.examples, points.split(self.sizes, -1), strict=True))
+        with (
+            pyro.validation_enabled(False),
+            pyro.plate("runs", len(points)),
+            _Drive(parts, self.examples),
+        ):
+            margins = self.problem.model().double() - self.problem.threshold
         return margins if self.problem.tail == "upper" else -margins
+
+
+class _Drive(Messenger):
+    """Set each site from its distribution in this run, which may depend on earlier sites."""
+
+    def __init__(self, parts: dict[str, Tensor], examples: dict[str, Tensor]) -> None:
+        super().__init__()
+        self.parts, self.examples = parts, examples
+
+    def _pyro_sample(self, message: Any) -> None:
+        if message["name"] in self.parts:
+            example = self.examples[message["name"]]
+            z = self.parts[message["name"]].reshape(-1, *example.shape)
+            message["value"] = _from_normal(message["fn"], z).to(example.dtype)
 
 
 def _from_normal(prior: dist.Distribution, z: Tensor) -> Tensor:
