@@ -40,7 +40,7 @@ def _control_flow() -> Tensor:
     return z if z.item() > 0 else -z / 2
 
 
-def _single(prior: dist.Distribution) -> Tensor:
+def _single(prior: dist.TorchDistribution) -> Tensor:
     return pyro.sample("x", prior)
 
 

@@ -13,27 +13,23 @@ from scipy import special
 from torch import Tensor
 
 from cesis_torch.problems import classifiers, pendulum, structural
-from cesis_torch.problems.problem import Answer, Problem
+from cesis_torch.problems.problem import Answer, Problem, normal_inputs
 
 DISTANCES = (4.3, 4.4, 4.6)
 SLOPES = (1.0, 1.5, 0.8)
 PART_WEIGHTS = np.linspace(0.2, 1.0, 50)
 
 
-def _normals(width: int) -> Tensor:
-    return pyro.sample("x", dist.Normal(0.0, 1.0).expand([width]).to_event(1))
-
-
 def _linear() -> Tensor:
-    return _normals(784).sum(-1) / 28
+    return normal_inputs(784).sum(-1) / 28
 
 
 def _two_sided() -> Tensor:
-    return _normals(100).sum(-1).abs() / 10
+    return normal_inputs(100).sum(-1).abs() / 10
 
 
 def _three_directions() -> Tensor:
-    x = _normals(200)
+    x = normal_inputs(200)
     # Cosines of different frequencies are orthonormal, so the three margins are independent.
     phases = (torch.arange(200, device=x.device) + 0.5) * math.pi / 200
     directions = torch.cos(phases[:, None] * x.new_tensor([1, 4, 9])) / 10

@@ -17,15 +17,11 @@ from scipy import special
 from torch import Tensor
 
 from cesis_torch.estimation.records import Tail
-from cesis_torch.problems.problem import Answer, Problem
+from cesis_torch.problems.problem import Answer, Problem, normal_inputs
 from cesis_torch.problems.quadrature import integrate, normal_tail, quantile
 
 Map = Callable[[Tensor], Tensor]
 FAULT_RATE = 1e-4
-
-
-def _normals(width: int, scale: float = 1.0) -> Tensor:
-    return pyro.sample("x", dist.Normal(0.0, scale).expand([width]).to_event(1))
 
 
 def _pass_fail_logit(x: Tensor) -> Tensor:
@@ -33,7 +29,7 @@ def _pass_fail_logit(x: Tensor) -> Tensor:
 
 
 def _pass_fail() -> Tensor:
-    return pyro.sample("y", dist.Bernoulli(logits=_pass_fail_logit(_normals(2))))
+    return pyro.sample("y", dist.Bernoulli(logits=_pass_fail_logit(normal_inputs(2))))
 
 
 def _pass_fail_s(x: Tensor, _: float) -> Tensor:
@@ -45,7 +41,7 @@ def _count_rate(x: Tensor) -> Tensor:
 
 
 def _counts() -> Tensor:
-    return pyro.sample("y", dist.Poisson(_count_rate(_normals(3))))
+    return pyro.sample("y", dist.Poisson(_count_rate(normal_inputs(3))))
 
 
 def _counts_s(x: Tensor, threshold: float) -> Tensor:
@@ -53,7 +49,7 @@ def _counts_s(x: Tensor, threshold: float) -> Tensor:
 
 
 def _skewed() -> Tensor:
-    return 3 * _normals(1)[..., 0] + pyro.sample("shock", dist.Gamma(0.7, 1.0))
+    return 3 * normal_inputs(1)[..., 0] + pyro.sample("shock", dist.Gamma(0.7, 1.0))
 
 
 def _skewed_s(x: Tensor, threshold: float) -> Tensor:
@@ -65,7 +61,7 @@ def _ellipse(x: Tensor) -> Tensor:
 
 
 def _heavy_tailed() -> Tensor:
-    return pyro.sample("y", dist.StudentT(3.0, _ellipse(_normals(2)), 0.5))
+    return pyro.sample("y", dist.StudentT(3.0, _ellipse(normal_inputs(2)), 0.5))
 
 
 def _heavy_tailed_s(x: Tensor, threshold: float) -> Tensor:
@@ -78,7 +74,7 @@ def _clearance(x: Tensor) -> Tensor:
 
 
 def _tiny_units() -> Tensor:
-    return pyro.sample("y", dist.Normal(_clearance(_normals(2, 1e-9)), 4e-13))
+    return pyro.sample("y", dist.Normal(_clearance(normal_inputs(2, 1e-9)), 4e-13))
 
 
 def _tiny_units_s(x: Tensor, threshold: float) -> Tensor:
@@ -99,7 +95,7 @@ def _spread_moments(x: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _spread_driven() -> Tensor:
-    return pyro.sample("y", dist.Normal(*_spread_moments(_normals(2))))
+    return pyro.sample("y", dist.Normal(*_spread_moments(normal_inputs(2))))
 
 
 def _spread_driven_s(x: Tensor, threshold: float) -> Tensor:
@@ -112,7 +108,7 @@ def _jump_logit(x: Tensor) -> Tensor:
 
 
 def _rare_jump() -> Tensor:
-    x = _normals(1)[..., 0]
+    x = normal_inputs(1)[..., 0]
     jump = pyro.sample("jump", dist.Bernoulli(logits=_jump_logit(x)))
     return pyro.sample("y", dist.Normal(x + 12 * jump, 0.3))
 
@@ -124,7 +120,7 @@ def _rare_jump_s(x: Tensor, threshold: float) -> Tensor:
 
 
 def _bell(mean: Map, spread: float, width: int) -> Tensor:
-    return pyro.sample("y", dist.Normal(mean(_normals(width)), spread))
+    return pyro.sample("y", dist.Normal(mean(normal_inputs(width)), spread))
 
 
 def _bell_s(mean: Map, spread: float, x: Tensor, threshold: float) -> Tensor:

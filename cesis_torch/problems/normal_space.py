@@ -32,7 +32,7 @@ class NormalSpace:
         with torch.random.fork_rng(devices=[]):
             trace = poutine.trace(problem.model).get_trace()
         self.problem = problem
-        self.examples: dict[str, Tensor] = {
+        self.examples: dict[str, Any] = {
             name: trace.nodes[name]["value"] for name in sites or trace.stochastic_nodes
         }
         self.sizes = [example.numel() for example in self.examples.values()]

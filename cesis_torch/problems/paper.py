@@ -32,7 +32,7 @@ def cannamela(
     """
     if df is not None and weibull_shape is not None:
         raise ValueError("The input has one distribution: give df or weibull_shape, not both.")
-    prior: dist.Distribution = dist.Normal(0.0, 1.0)
+    prior: dist.TorchDistribution = dist.Normal(0.0, 1.0)
     family = "normal"
     if df is not None:
         prior, family = dist.StudentT(float(df), validate_args=True), f"t{df:g}"
@@ -55,7 +55,7 @@ def _cannamela_moments(x: Tensor) -> tuple[Tensor, Tensor]:
     return mean, spread
 
 
-def _cannamela_model(prior: dist.Distribution) -> Tensor:
+def _cannamela_model(prior: dist.TorchDistribution) -> Tensor:
     x = pyro.sample("x", prior)
     return pyro.sample("y", dist.Normal(*_cannamela_moments(x)))
 

@@ -8,6 +8,8 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+import pyro
+import pyro.distributions as dist
 from torch import Tensor
 
 import cesis_torch
@@ -18,6 +20,11 @@ if TYPE_CHECKING:
 
 BUDGET = 13_000
 """The paper's budget, at which every problem here is measured."""
+
+
+def normal_inputs(width: int, scale: float = 1.0) -> Tensor:
+    """Sample the site ``x``: a vector of independent normals about zero."""
+    return pyro.sample("x", dist.Normal(0.0, scale).expand([width]).to_event(1))
 
 
 class Answer(NamedTuple):
