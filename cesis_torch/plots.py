@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import torch
 from numpy.typing import ArrayLike, NDArray
+from scipy import ndimage
 
 from cesis_torch.answers.failures import prior_weights
 from cesis_torch.answers.report import event_name
@@ -25,8 +26,9 @@ if TYPE_CHECKING:
 __all__ = ["convergence", "exceedance", "failures", "proposals", "weights"]
 
 MAX_POINTS = 4000
-MAX_ROUNDS = 8
-BINS = 60
+MAX_ROUNDS = 6
+BINS = 240
+SMOOTHING = 0.08
 MAIN, ALARM, MUTED = "tab:blue", "tab:red", "0.6"
 
 
@@ -57,8 +59,9 @@ def convergence(result: Result, *, ax: Axes | None = None) -> Axes:
 def proposals(result: Result, x: str | int = 0, *, ax: Axes | None = None) -> Axes:
     """Where each round put its runs along one input, over that input's own distribution.
 
-    Both are histograms of the recorded runs, in the input's own units. At most eight rounds,
-    evenly spaced, are drawn. ``x`` is a name from ``result.input_names``, or its position.
+    Both are smoothed histograms of the recorded runs, in the input's own units. An input that was
+    run many times counts once. At most six rounds are drawn.
+    ``x`` is a name from ``result.input_names``, or its position.
     """
     column = _column(result, x)
     ax = _axes(ax, result)
@@ -66,16 +69,22 @@ def proposals(result: Result, x: str | int = 0, *, ax: Axes | None = None) -> Ax
     by_round = [r.values[:, column].cpu().numpy() for r in rounds]
     values = np.concatenate(by_round)
     prior = prior_weights(estimator.rebalance(rounds, result.record.event)).cpu().numpy()
-    edges = _bin_edges(values, prior)
-    widths = np.diff(edges)
-    heights = np.histogram(values, edges, weights=prior)[0] / widths
-    ax.stairs(heights, edges, fill=True, color="0.85", label="prior")
+    edges, discrete = _bin_edges(values, prior)
+    centres = (edges[1:] + edges[:-1]) / 2
+
+    def density(sample: NDArray[np.float64], masses: NDArray[np.float64]) -> NDArray[np.float64]:
+        heights = np.histogram(sample, edges, weights=masses)[0] / np.diff(edges)
+        blur = SMOOTHING * BINS * np.square(masses).sum() ** 0.25
+        return heights if discrete else ndimage.gaussian_filter1d(heights, blur)
+
+    ax.stairs(density(values, prior), edges, fill=True, color="0.85", label="prior")
     filled = [index for index, r in enumerate(rounds) if len(r)]
     shown = np.unique(np.linspace(0, len(filled) - 1, MAX_ROUNDS).round().astype(int))
     colours = _pyplot().get_cmap("viridis")(np.linspace(0.9, 0, len(shown)))
     for index, colour in zip((filled[i] for i in shown), colours, strict=True):
-        heights = np.histogram(by_round[index], edges)[0] / (widths * len(by_round[index]))
-        ax.plot(edges[:-1] + widths / 2, heights, color=colour, lw=1.2, label=f"round {index}")
+        once = 1 / estimator.repeats(rounds[index]).cpu().numpy()
+        heights = density(by_round[index], once / once.sum())
+        ax.plot(centres, heights, ".-" if discrete else "-", color=colour, label=f"round {index}")
     ax.set_xlabel(result.input_names[column], parse_math=False)
     ax.set_ylabel("density")
     ax.legend(fontsize="small")
@@ -89,6 +98,11 @@ def exceedance(result: Result, levels: ArrayLike | None = None, *, ax: Axes | No
     seen = np.where(curve.probability > 0, curve.probability, np.nan)
     floor = np.nanmin([*seen, curve.high.min()]) / 3
     band = np.maximum(curve.low, floor), curve.high
+    if levels is None and curve.supported.any():
+        # The last few runs can reach many decades further, and say little.
+        floor = max(floor, curve.probability[curve.supported].min() / 300)
+        band = band[0], np.where(seen >= floor, curve.high, np.nan)
+        seen = np.where(seen >= floor, seen, np.nan)
     ax.fill_between(curve.levels, *band, color=MAIN, alpha=0.2, lw=0, label="95% interval")
     ax.plot(curve.levels, np.where(curve.supported, seen, np.nan), color=MAIN, label="estimate")
     if not curve.supported.all():
@@ -146,7 +160,7 @@ def weights(result: Result, *, ax: Axes | None = None) -> Axes:
     shares = log_weights.softmax(0).sort(descending=True).values.cpu().numpy()
     ranks = np.unique(np.geomspace(1, len(shares), MAX_POINTS).round().astype(int))
     effective = estimator.effective_size(log_weights)
-    label = f"{len(shares):,} failures, as good as {effective:,.0f} equal ones"
+    label = f"{len(shares):,} failures, worth {effective:,.0f} equal"
     ax.loglog(ranks, shares[ranks - 1], ".-", markersize=3, color=MAIN, label=label)
     ax.axhline(1 / len(shares), color=MUTED, linestyle="--", lw=1, label="equal weights")
     ax.set_ylim(max(shares[-1], 1e-4 / len(shares)) / 3, 3 * shares[0])
@@ -186,14 +200,16 @@ def _thinned(rows: NDArray[np.intp]) -> NDArray[np.intp]:
     return rows[:: max(1, math.ceil(len(rows) / MAX_POINTS))]
 
 
-def _bin_edges(values: NDArray[np.float64], prior: NDArray[np.float64]) -> NDArray[np.float64]:
-    """Bins over nearly all of the runs and of the prior; one for each whole number, if few."""
+def _bin_edges(
+    values: NDArray[np.float64], prior: NDArray[np.float64]
+) -> tuple[NDArray[np.float64], bool]:
+    """Bins over nearly all of the runs and of the prior, and whether each is a whole number."""
     finite = np.isfinite(values)
     order = np.argsort(values[finite])
     ordered, mass = values[finite][order], np.cumsum(prior[finite][order])
     tails = np.array([0.002, 0.998])
     ends = [*np.quantile(ordered, tails), *ordered[np.searchsorted(mass, tails * mass[-1])]]
     low, high = min(ends), max(ends)
-    if (ordered == ordered.round()).all() and high - low < 4 * BINS:
-        return np.arange(low - 1.5, high + 2)
-    return np.histogram_bin_edges(ordered, BINS, (low, high))
+    if (ordered == ordered.round()).all() and high - low < BINS:
+        return np.arange(low - 1.5, high + 2), True
+    return np.histogram_bin_edges(ordered, BINS, (low, high)), False

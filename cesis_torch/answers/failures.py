@@ -84,8 +84,9 @@ def drivers(balanced: Sequence[Round], event: Event, names: Sequence[str]) -> li
     failed = torch.cat([event.failed(r.outputs) for r in balanced])
     log_weights = torch.cat(estimator.pooled_log_weights(balanced))
     laws = torch.stack([log_weights, log_weights.masked_fill(~failed, -math.inf)]).softmax(1)
+    variance = float((laws.square() * torch.cat([estimator.repeats(r) for r in balanced])).sum())
     # Kuiper's statistic passes this for an irrelevant input in under 1 study in 1,000.
-    noise = math.sqrt((6.5 + math.log(len(names)) / 2) * float(laws.square().sum()))
+    noise = math.sqrt((6.5 + math.log(len(names)) / 2) * variance)
     probability = estimator.failure_probability(balanced, event).value
     total = estimator.pooled_mean(balanced, lambda r: torch.ones_like(r.outputs)).value
 

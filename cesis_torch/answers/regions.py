@@ -30,7 +30,10 @@ STANDARD_ERRORS = 3.0
 
 def split(points: Floats, weights: Floats) -> tuple[Indices, Indices]:
     """Label ``(n, dimension)`` points from 0 up; also give the row at each region's peak."""
-    rows, masses = _landmarks(weights)
+    # Runs repeated at one point count as one heavy run, or they would pass for a sharp peak.
+    firsts = np.flatnonzero(np.append(True, (points[1:] != points[:-1]).any(1)))
+    chosen, masses = _landmarks(np.add.reduceat(weights, firsts))
+    rows = firsts[chosen]
     reduced = points @ _informative_directions(points[rows], masses)
     landmarks = reduced[rows]
     squares = cdist(landmarks, landmarks, "sqeuclidean")

@@ -53,7 +53,7 @@ def event_name(tail: str, threshold: float | str) -> str:
 def _headline(summary: Summary) -> str:
     name = event_name(summary["tail"], summary["threshold"])
     if not summary["failures"]:
-        claim = f"{name} < {summary['interval'][1]:.2g}, no failure seen"
+        claim = f"{name} < {summary['interval'][1]:.3g}, no failure seen"
     else:
         claim = f"{name} = {_rounded(summary['probability'], summary['std_error'])}"
     return claim if summary["reliable"] else f"NOT RELIABLE: {claim}"
@@ -90,7 +90,7 @@ def _warnings(summary: Summary) -> list[tuple[str, str]]:
 
 
 def _span(ends: tuple[float, float], error: float) -> str:
-    return " to ".join(_rounded(end, error) for end in ends)
+    return " to ".join(_rounded(end, error or ends[1] - ends[0]) for end in ends)
 
 
 def _rounded(value: float, error: float) -> str:

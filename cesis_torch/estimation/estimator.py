@@ -14,7 +14,7 @@ from cesis_torch.estimation.records import Event, Round
 
 BANDS = 32
 RUNS_PER_BAND = 100
-NEIGHBOURS = 10
+NEAR_MISS_POWER = 2.5
 
 
 @dataclass(frozen=True)
@@ -131,6 +131,15 @@ def effective_size(log_weights: Tensor) -> float:
     return float(1 / log_weights.softmax(0).square().sum())
 
 
+def repeats(round_: Round) -> Tensor:
+    """For each run, how many runs in a row share its point. They are not independent evidence."""
+    points = round_.plan.points
+    fresh = points.new_ones(len(points), dtype=torch.bool)
+    fresh[1:] = (points[1:] != points[:-1]).any(1)
+    stretches = fresh.cumsum(0) - 1
+    return stretches.bincount()[stretches]
+
+
 def unseen_bound(rounds: Sequence[Round], level: float) -> float:
     """An upper confidence bound on the probability of an event that no run has shown.
 
@@ -198,18 +207,29 @@ def rebalance(rounds: Sequence[Round], event: Event) -> list[Round]:
     The rounds' credits suit the failure event. Milder outputs are better covered by the pilot and
     the climbing rounds, which may have no credit. So the safe outputs are cut into bands, and in
     each band the rounds get shares that sum to 1 and favour those with light weights there.
+    Shares chosen from the runs that they weigh would favour rounds that were low by luck, so each
+    half of the groups is weighed by the shares that the other half suggests.
+
     Failed runs keep their pooled weights. Only sums over all the returned rounds have a meaning.
     """
     severities = [event.severity(r.outputs) for r in rounds]
     edges = _band_edges(torch.cat(severities), event.level)
-    pooled = edges.new_tensor(shares(rounds)).log()
-    log_shares = torch.cat([_band_log_shares(rounds, severities, edges), pooled[:, None]], dim=1)
-    balanced = []
-    for r, severity, row in zip(rounds, severities, log_shares, strict=True):
-        log_factors = row[torch.bucketize(severity, edges)] + math.log(len(rounds))
-        plan = replace(r.plan, log_weights=r.plan.log_weights + log_factors, credit=1.0)
-        balanced.append(replace(r, plan=plan))
-    return balanced
+    bands = len(edges) + 1
+    sums = edges.new_zeros(2, len(rounds), 2 * bands)
+    cells = []
+    for index, (r, severity) in enumerate(zip(rounds, severities, strict=True)):
+        groups = r.plan.groups
+        halves = (torch.arange(len(r), device=edges.device) if groups is None else groups) % 2
+        cells.append(halves * bands + torch.bucketize(severity, edges))
+        weights = 2 * r.log_weights.exp() / r.plan.group_count
+        sums[:, index].index_add_(1, cells[-1], torch.stack([weights, weights**2 * repeats(r)]))
+    band_shares = _band_shares(*sums.unflatten(2, (2, bands))).flip(1)
+    band_shares[..., -1] = edges.new_tensor(shares(rounds))[:, None]
+    log_factors = (len(rounds) * band_shares).log().flatten(1)
+    return [
+        replace(r, plan=replace(r.plan, log_weights=r.plan.log_weights + row[cell], credit=1.0))
+        for r, cell, row in zip(rounds, cells, log_factors, strict=True)
+    ]
 
 
 def _band_edges(severity: Tensor, level: float) -> Tensor:
@@ -219,27 +239,20 @@ def _band_edges(severity: Tensor, level: float) -> Tensor:
     return torch.cat([safe[step::step], safe.new_tensor([level])]).unique()
 
 
-def _band_log_shares(rounds: Sequence[Round], severities: list[Tensor], edges: Tensor) -> Tensor:
-    """``(rounds, bands)`` log shares, inverse to each round's mean squared error in the band.
+def _band_shares(mass: Tensor, squares: Tensor) -> Tensor:
+    """Shares inverse to each round's mean squared error, from its sums of ``w`` and ``w^2``.
 
-    A round estimates a mass ``m`` with variance about ``m * sum(w^2) / sum(w)``. The sums reach
-    into the next milder band, so that luck in the band itself hardly moves its shares.
+    All three are ``(rounds, halves, bands)``. A round estimates a mass ``m`` with a variance of
+    about ``m * sum(w^2) / sum(w)``. A heavy run in a milder band might have landed in this one, so
+    it counts too, the less the commoner its own output is.
     """
-    starts = torch.cat([edges.new_full((2,), -math.inf), edges])[: len(edges)]
-    sums = edges.new_full((4, len(rounds), len(edges)), -math.inf)
-    for index, (r, severity) in enumerate(zip(rounds, severities, strict=True)):
-        mildness, order = (-severity).sort()
-        log_weights = r.log_weights[order] - math.log(r.plan.group_count)
-        log_weights = torch.cat([edges.new_tensor([-math.inf]), log_weights])
-        running = torch.stack([log_weights, 2 * log_weights]).logcumsumexp(1)
-        reached = torch.searchsorted(mildness, -starts, right=True)
-        sums[:2, index] = running[:, reached]
-        sums[2:, index] = running[:, (reached + NEIGHBOURS).clamp(max=len(r))]
-    mass, squares, wider_mass, wider_squares = sums.exp()
-    # A round that never visits some region has light weights and a low estimate. Count its
-    # shortfall from the mass that another round has proved as error too.
-    proved = (mass - 2 * squares.sqrt()).amax(0).clamp(min=0)
-    shortfall = (proved - wider_mass - 2 * wider_squares.sqrt()).clamp(min=0)
-    missed = torch.where(shortfall > 0, shortfall * (shortfall / proved), 0.0)
-    log_errors = torch.logaddexp(sums[3] - sums[2], missed.log())
-    return (-log_errors).nan_to_num(nan=-1e300).log_softmax(0)
+    beyond = mass.mean((0, 1)).flip(0).cumsum(0).flip(0)
+    nearness = (beyond / beyond[:, None]).nan_to_num(1.0).clamp(max=1)
+    near = nearness**NEAR_MISS_POWER
+    # A round that never visits some region has light weights and a low estimate. Its shortfall
+    # from the mass that another round has proved is a bias, which similar rounds would share.
+    seen, spread = mass @ nearness, (squares @ nearness.square()).sqrt()
+    proved = (seen - 2 * spread).amax(0)
+    shortfall = torch.where(proved > 0, 1 - (seen + 2 * spread) / proved, 0.0).clamp(min=0)
+    errors = (squares @ near) / (mass @ near) + len(mass) * shortfall.square() * beyond
+    return (-errors.log()).nan_to_num(-1e300, -1e300).softmax(0)

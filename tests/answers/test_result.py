@@ -66,7 +66,7 @@ def test_changing_an_answer_does_not_change_the_result():
 def test_an_unreliable_result_looks_it_everywhere():
     result = result_of([counted(0, 1000)], 0.5)
     assert (result.reliable, result.warning_codes) == (False, ["no-failure"])
-    assert str(result).startswith("NOT RELIABLE: P(Y > 0.5) < 0.003, no failure seen")
+    assert str(result).startswith("NOT RELIABLE: P(Y > 0.5) < 0.00299, no failure seen")
     assert "NOT RELIABLE" in result._repr_html_()
     summary = json.loads(result.to_json(), parse_constant=pytest.fail)
     assert summary == result.summary()

@@ -165,3 +165,26 @@ def test_rebalancing_sets_aside_a_round_that_never_visits_the_bulk():
     estimate = estimator.failure_probability(estimator.rebalance(rounds, Event(14.0)), Event(2.0))
     assert abs(estimate.value - stats.norm.sf(2 / math.sqrt(17))) < Z * estimate.std_error
     assert estimate.cov < 0.06
+
+
+def test_rebalancing_does_not_favour_rounds_whose_heavy_runs_missed():
+    def noisy(points, generator):
+        return points[:, 0] + 0.75 * torch.randn(len(points), generator=generator)
+
+    focused, level, values = [(3.2, 0.8)] * 9 + [(0.0, 1.3)], 1.25 * stats.norm.isf(0.07), []
+    for study in range(0, 900, 6):
+        rounds = [drawn(120, seed=study, credit=0.0, simulate=noisy)]
+        rounds += [drawn(400, focused, seed=study + k, simulate=noisy) for k in range(1, 6)]
+        balanced = estimator.rebalance(rounds, Event(5.0))
+        values.append(estimator.failure_probability(balanced, Event(level)).value)
+    assert abs(np.mean(values) - 0.07) < Z * stats.sem(values)
+
+
+def test_runs_repeated_at_one_point_do_not_pass_for_light_weights():
+    pilot = drawn(1000)
+    repeated = given([0.5] * 2000, groups=[0] * 1000 + [1] * 1000, group_count=2000)
+    repeated = replace(repeated, plan=replace(repeated.plan, points=torch.zeros(2000, 1)))
+    assert estimator.repeats(repeated).unique().tolist() == [2000]
+    balanced = estimator.rebalance([pilot, repeated], Event(3.0))
+    estimate = estimator.failure_probability(balanced, Event(0.0))
+    assert abs(estimate.value - 0.5) < Z * math.sqrt(0.25 / 1000)
