@@ -21,6 +21,7 @@ class Discovery(Call):
     """Draws each input through its map, and notes where it will lie.
 
     Attributes:
+        coordinates: Those of each input in the first row.
         latent: With ``keep``, every latent site's value in the first row, for later comparison.
     """
 
@@ -37,6 +38,7 @@ class Discovery(Call):
         super().__init__(program, rows, nesting)
         self.generator, self.keep, self.stop = generator, keep, stop
         self.latent: list[tuple[str, Tensor]] = []
+        self.coordinates: list[Tensor] = []
         self.deepest = nesting
         self._sites: list[Site] = []
         self._device = torch.device("cpu")
@@ -107,7 +109,7 @@ class Discovery(Call):
                 batch = batch[1:]
         shape = batch + tuple(d.event_shape)
         so_far = Layout(tuple(self._sites))
-        dimension = so_far.dimension + math.prod(batch) * mapping.count
+        dimension = so_far.dimension + math.prod(batch) * mapping.size
         if dimension > MAX_DIMENSION:
             raise ModelError(
                 f"With the site {msg['name']!r} the inputs have {dimension:,} dimensions, and the "
@@ -115,11 +117,13 @@ class Discovery(Call):
                 "are then noise, which may be of any size."
             )
         example = d.sample()
-        value, log_ratio = mapping.apply(self._normal((*d.batch_shape, mapping.count), example))
+        u = self._normal((*d.batch_shape, mapping.size), example)
+        value, log_ratio = mapping.apply(u)
         if log_ratio is not None:
             self._check_ratios(mapping, d, example)
             self._weighted = True
         self.give(msg, to_site(d, value, example.dtype))
+        self.coordinates.append((u if self.rows is None else u[0]).flatten().cpu())
         if not self._sites:
             self._device = example.device
         coordinates = slice(so_far.dimension, dimension)
@@ -138,7 +142,7 @@ class Discovery(Call):
         # Fixed points, so that the verdict on a site does not depend on the study's seed.
         fixed = torch.Generator().manual_seed(0)
         u = torch.randn(
-            (draws, *d.batch_shape, mapping.count),
+            (draws, *d.batch_shape, mapping.size),
             generator=fixed,
             dtype=torch.float64,
             device="cpu",

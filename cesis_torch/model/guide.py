@@ -127,7 +127,7 @@ class _Propose(Messenger):
             value, log_density = to_site(d, value, site.dtype), value.new_zeros(batch)
         else:
             mapping = site_map(site, d)
-            u = self.points[..., site.coordinates].reshape((*batch, mapping.count))
+            u = self.points[..., site.coordinates].reshape((*batch, mapping.size))
             value, log_ratio = mapping.apply(u)
             value = to_site(d, value, site.dtype)
             # The model's own density cancels, which leaves phi(u) / q(u) as the weight.

@@ -155,7 +155,7 @@ class Run(Call):
         if self.space == "natural":
             return self.points[..., site.values].reshape(d.shape()).to(site.dtype)
         mapping = site_map(site, d)
-        u = self.points[..., site.coordinates].reshape((*d.batch_shape, mapping.count))
+        u = self.points[..., site.coordinates].reshape((*d.batch_shape, mapping.size))
         value, log_ratio = mapping.apply(u)
         if log_ratio is not None:
             total = self.per_run(log_ratio)
@@ -196,7 +196,7 @@ class Scoring(Run):
         if not has_density(d):
             raise no_density(site.name, "it is discrete, derived from others, or on a simplex")
         mapping = site_map(site, d)
-        centre = self.points.new_zeros((*d.batch_shape, mapping.count))
+        centre = self.points.new_zeros((*d.batch_shape, mapping.size))
         inside = to_site(d, mapping.apply(centre)[0], site.dtype)
         value = self.points[..., site.values].reshape(d.shape())
         terms = log_density(d, value, inside.double())
@@ -211,7 +211,7 @@ def site_map(site: Site, d: Any) -> Map:
         mapping = find_map(d)
     except NoMap as reason:
         raise unfit_input(site.name, d, str(reason)) from None
-    if mapping.count * math.prod(site.batch_shape) != site.dimension:
+    if mapping.size * math.prod(site.batch_shape) != site.dimension:
         raise unsteady_input(site.name, "changes its kind of distribution between runs")
     return mapping
 

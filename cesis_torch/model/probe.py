@@ -39,7 +39,7 @@ class Probe:
         if not self.vectorized or self.inputs_only:
             return layout
         seed = run_seed(self.seed, -2)
-        check = vectorization.Check(self.program, layout, call.latent, seed, self._spend)
+        check = vectorization.Check(call, layout, seed, self._spend)
         return replace(layout, row_bytes=check.run())
 
     def _spend(self, runs: int) -> None:

@@ -50,6 +50,11 @@ class Simulator:
         tensor([ 2., 14.], dtype=torch.float64)
     """
 
+    program: Program
+    vectorized: bool
+    inputs_only: bool
+    memory_limit: int
+
     def __init__(
         self,
         model: Callable[..., Any],
@@ -75,11 +80,11 @@ class Simulator:
         self.memory_limit = int(min(memory_limit, 2**62))
         self._layout: Layout | None = None
         self._description: dict[str, str] | None = None
-        self._parameters = ParamStoreDict()
+        self._parameters: ParamStoreDict = ParamStoreDict()
         with isolated():
             store = vars(pyro.get_param_store())
             vars(self._parameters).update({name: table.copy() for name, table in store.items()})
-        self._given_parameters = dict(self._parameters.named_parameters())
+        self._given_parameters: dict[str, Tensor] = dict(self._parameters.named_parameters())
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_parameters": self._parameters.get_state()}

@@ -22,8 +22,9 @@ from pyro.distributions import Delta
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
+from cesis_torch.model.discovery import Discovery
 from cesis_torch.model.errors import ModelError
-from cesis_torch.model.handlers import Call, Program, Run, misshapen_site
+from cesis_torch.model.handlers import Call, Run, misshapen_site
 from cesis_torch.model.layout import Layout
 from cesis_torch.model.maps import log_density
 from cesis_torch.model.seeding import run_seed, start_run
@@ -183,20 +184,16 @@ def _first_difference(a: _Trial, b: _Trial) -> str | None:
 
 
 class Check:
-    """Checks a model against the ``latent`` values of one run that did not raise.
+    """Checks a model against one run that did not raise.
 
     ``spend`` is told the rows of each call before it is made.
     """
 
     def __init__(
-        self,
-        program: Program,
-        layout: Layout,
-        latent: list[tuple[str, Tensor]],
-        seed: int,
-        spend: Callable[[int], None],
+        self, earlier: Discovery, layout: Layout, seed: int, spend: Callable[[int], None]
     ) -> None:
-        self.program, self.layout, self.latent = program, layout, latent
+        self.program, self.layout, self.latent = earlier.program, layout, earlier.latent
+        self.point = torch.cat(earlier.coordinates)
         self.seed, self.spend, self._calls = seed, spend, 0
         self._generator = torch.Generator().manual_seed(seed)
 
@@ -212,16 +209,14 @@ class Check:
                 dtype=torch.float64,
                 device="cpu",
             )
-            self._check_mixing(twins, side * (1.0 + noise))
+            self._check_mixing(twins, self.point + side * (1.0 + noise))
         return twins.row_bytes
 
     def _trial(self, rows: int, others: Tensor | None = None, stream: int = 0) -> _Trial:
         """One call, whose rows are twins of the held run unless ``others`` gives their points."""
         self.spend(rows)
         self._calls += 1
-        points = others
-        if points is None:
-            points = torch.zeros(rows, self.layout.dimension, dtype=torch.float64, device="cpu")
+        points = self.point.expand(rows, -1) if others is None else others
         start_run(run_seed(self.seed, stream), announced=run_seed(self.seed + 1, self._calls))
         call = _Held(self, points.to(self.layout.device), twins=others is None)
         before = _other_states()

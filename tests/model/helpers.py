@@ -1,9 +1,22 @@
+import pyro
+import pyro.distributions as dist
+import pytest
 import torch
 
 from cesis_torch.model.simulator import Simulator
 
 # A normal estimate lands this many standard errors off once in 150,000 checks.
 SIGMAS = 4.5
+
+both = pytest.mark.parametrize("vectorized", [False, True], ids=["plain", "vectorized"])
+
+
+def standard(name="x"):
+    return pyro.sample(name, dist.Normal(0.0, 1.0))
+
+
+def noisy():
+    return pyro.sample("y", dist.Normal(standard(), 0.5))
 
 
 def probed(model, **options):

@@ -10,11 +10,7 @@ from pyro import poutine
 from cesis_torch.model import current_seed
 from cesis_torch.model.errors import ModelError
 from cesis_torch.model.simulator import Simulator
-from tests.model.helpers import probed, rows, run
-
-
-def standard(name="x"):
-    return pyro.sample(name, dist.Normal(0.0, 1.0))
+from tests.model.helpers import probed, rows, run, standard
 
 
 def vector(size=3):

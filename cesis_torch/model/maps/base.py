@@ -19,13 +19,13 @@ class Map(NamedTuple):
     """Turns standard normals into draws of one distribution, with its parameters of this run.
 
     Attributes:
-        count: The coordinates that one draw takes.
-        apply: From ``(*batch, count)`` float64 coordinates to ``(*batch, *event)`` values, and
+        size: The coordinates that one draw takes.
+        apply: From ``(*batch, size)`` float64 coordinates to ``(*batch, *event)`` values, and
             their ``batch`` log density ratios or None if the map is exact. ``batch`` may be any
             shape that the distribution's own broadcasts to.
     """
 
-    count: int
+    size: int
     apply: Callable[[Tensor], Mapped]
 
 

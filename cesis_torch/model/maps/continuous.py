@@ -177,8 +177,8 @@ def _stable(d: Any) -> Map:
     def apply(u: Tensor) -> tuple[Tensor, None]:
         # Pyro's own sampler, fed our angle and our exponential. Its tangents lose the last digits.
         angle = math.pi / 2 * torch.erf(u[..., 0].clamp(-8, 8) * math.sqrt(0.5))
-        shapes = (compact(p).expand(angle.shape) for p in (d.stability, d.skew))
-        standard = _standard_stable(*shapes, angle, _exponential(u[..., 1]), coords=d.coords)
+        alpha, beta = (compact(p).expand(angle.shape) for p in (d.stability, d.skew))
+        standard = _standard_stable(alpha, beta, angle, _exponential(u[..., 1]), coords=d.coords)
         return compact(d.loc) + compact(d.scale) * standard, None
 
     return Map(2, apply)

@@ -95,10 +95,10 @@ def _independent(d: Any) -> Map:
     shape = d.event_shape[:dims]
 
     def apply(u: Tensor) -> Mapped:
-        x, log_ratio = base.apply(u.reshape((*u.shape[:-1], *shape, base.count)))
+        x, log_ratio = base.apply(u.reshape((*u.shape[:-1], *shape, base.size)))
         return x, None if log_ratio is None else sum_last(log_ratio, dims)
 
-    return Map(base.count * shape.numel(), apply)
+    return Map(base.size * shape.numel(), apply)
 
 
 def _transformed(d: Any) -> Map:
@@ -110,7 +110,7 @@ def _transformed(d: Any) -> Map:
             x = call_in_double(transform, x.double())
         return x, log_ratio
 
-    return Map(base.count, apply)
+    return Map(base.size, apply)
 
 
 def _mixture(d: Any) -> Map:
@@ -123,7 +123,7 @@ def _mixture(d: Any) -> Map:
         x = pick(x, chosen, len(d.event_shape))
         return x, None if log_ratio is None else pick(log_ratio, chosen, 0)
 
-    return Map(parts.count + 1, apply)
+    return Map(parts.size + 1, apply)
 
 
 def _elliptical_mixture(d: Any) -> Map:
@@ -147,7 +147,7 @@ def _zero_inflated(d: Any) -> Map:
         x, log_ratio = base.apply(u[..., 1:])
         return torch.where(normal_cdf(u[..., 0]) < compact(d.gate), 0.0, x), log_ratio
 
-    return Map(base.count + 1, apply)
+    return Map(base.size + 1, apply)
 
 
 _KNOWN: dict[type, Callable[[Any], Map]] = {

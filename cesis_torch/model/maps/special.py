@@ -136,9 +136,9 @@ def _from_tables(quantile: Quantile, u: Tensor, parameters: list[np.ndarray]) ->
         return None
     tables = []
     for row in distinct.tolist():
-        tables.append(_table(quantile, *row))
-        if tables[-1] is None:
+        if (table := _table(quantile, *row)) is None:
             return None
+        tables.append(table)
 
     position = (u + _REACH).mul_(_INTERVALS / (2 * _REACH))
     interval = position.floor().clamp_(0, _INTERVALS - 1)
