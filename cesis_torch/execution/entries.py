@@ -8,6 +8,7 @@ import itertools
 import json
 import os
 import sqlite3
+import zipfile
 from collections.abc import Iterator, Mapping
 from contextlib import closing, contextmanager
 from dataclasses import dataclass, field
@@ -73,8 +74,12 @@ class EntryFile:
                     raise damaged(self.path, "an entry does not match its checksum")
                 parts.append(data)
                 if part == 0:
-                    yield Entry(kind, number, json.loads(fields), _unpack(b"".join(parts)))
+                    try:
+                        entry = Entry(kind, number, json.loads(fields), _unpack(b"".join(parts)))
+                    except (ValueError, EOFError, zipfile.BadZipFile) as error:
+                        raise damaged(self.path, f"an entry cannot be read ({error})") from error
                     parts.clear()
+                    yield entry
 
     @contextmanager
     def transaction(self) -> Iterator[None]:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -11,6 +11,7 @@ import numpy as np
 import torch
 
 from cesis_torch.execution import codec, entries
+from cesis_torch.execution.errors import CheckpointError
 from cesis_torch.execution.open_round import OpenRound, Runs
 from cesis_torch.execution.record import StudyRecord
 
@@ -50,8 +51,9 @@ class Journal:
                 yield
             finally:
                 self._file = None
-                if is_new and not self.path.stat().st_size:
-                    self.path.unlink()
+                with suppress(CheckpointError, OSError):
+                    if is_new and file.revision() is None:
+                        self.path.unlink()
 
     def news(self, device: torch.device | None) -> tuple[StudyRecord, OpenRound | None] | None:
         """The study in the file, if that is not as this journal left it.

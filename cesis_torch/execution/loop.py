@@ -14,6 +14,7 @@ import torch
 from cesis_torch.estimation import diagnostics, estimator
 from cesis_torch.estimation.records import Event, Note, Plan, Round
 from cesis_torch.execution import identity
+from cesis_torch.execution.dask_noise import keep_dask_apart
 from cesis_torch.execution.journal import Journal
 from cesis_torch.execution.open_round import OpenRound, Runs
 from cesis_torch.execution.record import StudyRecord
@@ -79,6 +80,7 @@ class Loop:
 
         ``settings`` may bring another budget, target or treatment of broken runs.
         """
+        keep_dask_apart()
         with self.journal.held() if self.journal else nullcontext():
             self._catch_up(settings or self.settings)
             self._store()
@@ -173,7 +175,7 @@ class Loop:
         self._settle(replace(record, notes=notes, settings=stored))
 
     def _settle(self, record: StudyRecord) -> None:
-        """Close a complete round, then bring the threshold, the verdict and the notes up to date."""
+        """Close a complete round, then update the threshold, the verdict and the notes."""
         settings, rounds = self.settings, tuple(record.rounds)
         waiting = self._open if self._open and self._open.first_run == _runs(record) else None
         if waiting and waiting.is_complete(settings.on_error):

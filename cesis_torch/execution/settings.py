@@ -8,6 +8,7 @@ import hashlib
 import math
 import numbers
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -22,6 +23,8 @@ MAX_BUDGET = 10**9
 MAX_SEED = 2**64 - 1
 FIXED = ("threshold", "probability", "tail", "method", "vectorized", "seed")
 """The settings that a resumed study must share with its checkpoint."""
+
+_FORMS = ("covariance_matrix", "logits", "precision_matrix", "probs", "scale_tril")
 
 
 @dataclass
@@ -149,11 +152,13 @@ def _parts(value: Any) -> dict[str, Any]:
         }
     if not isinstance(value, Distribution | Transform):
         return {}  # Other objects may count their calls or cache, so only their class is stable.
-    parts = {name: part for name, part in sorted(vars(value).items()) if name[0] != "_"}
+    names = {name for name in vars(value) if name[0] != "_"}
+    with suppress(NotImplementedError):
+        names |= {name for name in getattr(value, "arg_constraints", ()) if hasattr(value, name)}
     # A distribution caches other forms of its parameters on use. Always read the same one.
-    forms = [name for name in getattr(value, "arg_constraints", ()) if _is_cached(value, name)]
-    parts = {name: part for name, part in parts.items() if not _is_cached(value, name)}
-    return parts | {name: getattr(value, name) for name in forms[:1]}
+    forms = sorted(name for name in names if _is_cached(value, name) and name in _FORMS)
+    given = sorted(name for name in names if not _is_cached(value, name))
+    return {name: getattr(value, name) for name in given + forms[:1]}
 
 
 def _is_cached(value: Any, name: str) -> bool:

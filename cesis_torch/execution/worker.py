@@ -16,6 +16,7 @@ import torch
 
 from cesis_torch.estimation.records import Plan, Space
 from cesis_torch.execution.codec import as_arrays
+from cesis_torch.execution.dask_noise import keep_dask_apart
 from cesis_torch.execution.open_round import COLUMNS, Runs
 from cesis_torch.execution.record import StudyRecord
 from cesis_torch.model.seeding import isolated
@@ -117,6 +118,7 @@ def without_outputs(simulator: Simulator, space: Space, piece: Piece) -> Runs:
 
 def work(task: Task) -> Reply:
     """What an executor calls."""
+    keep_dask_apart()
     simulator = local_models.get(task.token)
     if simulator is not None and os.getpid() == _home_process:
         return _run_task(simulator, task)

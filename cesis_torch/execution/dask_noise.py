@@ -1,0 +1,31 @@
+"""Keeps Dask's own threads out of the noise of a run.
+
+To size each message, Dask's communication thread draws from Python's global ``random``. A run
+that is under way in the same process would lose those numbers from its stream, at random moments.
+"""
+
+from __future__ import annotations
+
+import functools
+import random
+import sys
+from types import SimpleNamespace
+
+
+def keep_dask_apart() -> None:
+    """Give Dask's modules in this process a generator of their own. Dask never seeds it."""
+    if "distributed" in sys.modules:
+        _rebind(len(sys.modules))
+
+
+@functools.lru_cache(maxsize=1)
+def _rebind(_loaded_modules: int) -> None:
+    shared, own = random.random.__self__, random.Random()  # type: ignore[attr-defined]
+    draws = [name for name, f in vars(random).items() if getattr(f, "__self__", None) is shared]
+    stand_ins = {id(getattr(random, name)): getattr(own, name) for name in draws}
+    stand_ins[id(random)] = SimpleNamespace(**vars(random) | {n: getattr(own, n) for n in draws})
+    for name, module in list(sys.modules.items()):
+        if name.partition(".")[0] in ("dask", "distributed") and module is not None:
+            for attribute, value in list(vars(module).items()):
+                if id(value) in stand_ins:
+                    setattr(module, attribute, stand_ins[id(value)])
