@@ -122,7 +122,7 @@ class Mixture(TorchDistribution):
         return samples
 
     def log_prob(self, value: Tensor) -> Tensor:
-        if self._validate_args:
+        if self._validate_args and value.numel():  # torch's check breaks on an empty tensor
             self._validate_sample(value)
         dtype = torch.promote_types(value.dtype, self._loc.dtype)
         loc, scale_tril = self._loc.to(dtype), self._scale_tril.to(dtype)

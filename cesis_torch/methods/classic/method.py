@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 from torch.distributions import Distribution
 
 from cesis_torch.estimation.estimator import failure_probability
-from cesis_torch.estimation.records import Event, Note, Plan
+from cesis_torch.estimation.records import Note, Plan
 from cesis_torch.methods.base import Context
 from cesis_torch.methods.classic import allocation, pilot, proposal, schedule
 from cesis_torch.mixtures import Mixture, WeightedPoints
@@ -36,7 +36,8 @@ class Classic:
         family: ``"gaussian"``, or ``"student_t"`` for inputs with heavy tails.
         df: The degrees of freedom of Student-t components.
         rising_thresholds: Climb through lower thresholds while failures are scarce. The pilot and
-            the climbing rounds then only steer. By default, on if no ``pilot`` is given.
+            the climbing rounds then only steer, and a wide component keeps looking for other
+            failure regions. By default, on if no ``pilot`` is given.
         restarts: Random starts of EM for each order.
         regularized: Guard the fit against narrow components, which leave most estimates a few
             percent low. ``False`` follows the paper's formulas to the letter.
@@ -83,15 +84,18 @@ class Classic:
         if climbing:
             event = proposal.lower_event(context)
             values, log_weights = proposal.failing_inputs(context.rounds, event, context.budget)
+        lowered = event.level < context.event.level
         if len(values):
             mixture = self._fit(WeightedPoints(values, log_weights), climbing, context)
-            plan = self._draw(mixture, runs, event, context)
+            # Like the pilot, a climb explores: one run an input.
+            inputs = runs if lowered else allocation.distinct_inputs(runs, self.input_ratio)
+            plan = _draw(mixture, inputs, runs, context)
         else:
             plan = pilot.plan_pilot(self.pilot, runs, context)
         return replace(
             plan,
-            credit=0.0 if climbing and not last else credit,
-            level=event.level if event.level < context.event.level else None,
+            credit=0.0 if lowered and not last else credit,
+            level=event.level if lowered else None,
             notes=tuple(self._notes(context)),
         )
 
@@ -115,17 +119,7 @@ class Classic:
         # A fit to a tail is narrower than the next step of a climb.
         if climbing or not proposal.shows_spread(points, fit):
             fit = proposal.widened(fit, context)
-        return fit.mixture()
-
-    def _draw(self, mixture: Mixture, runs: int, event: Event, context: Context) -> Plan:
-        draws = mixture.draw(allocation.distinct_inputs(runs, self.input_ratio), context.generator)
-        log_weights = context.inputs.log_density(draws) - mixture.log_prob(draws)
-        if not (log_weights > -math.inf).any():
-            # This round's estimate is 0: drawing again would bias it. Its runs carry no weight.
-            idle = pilot.plan_pilot(None, runs, context)
-            return replace(idle, log_weights=idle.log_weights - math.inf)
-        probability = failure_probability(context.rounds, event).value
-        return allocation.replicated_plan(draws, log_weights, probability, runs, mixture)
+        return (proposal.with_scout(fit, points, context) if self._climbs else fit).mixture()
 
     def _notes(self, context: Context) -> Iterator[Note]:
         first = context.rounds[0]
@@ -144,6 +138,17 @@ class Classic:
                 "The pilot found no failure, yet it counts as much as any round, so the estimate "
                 "is probably too low. Widen the pilot, or use Classic(rising_thresholds=True).",
             )
+
+
+def _draw(mixture: Mixture, inputs: int, runs: int, context: Context) -> Plan:
+    draws = mixture.draw(inputs, context.generator)
+    log_weights = context.inputs.log_density(draws) - mixture.log_prob(draws)
+    if not (log_weights > -math.inf).any():
+        # This round's estimate is 0: drawing again would bias it. Its runs carry no weight.
+        idle = pilot.plan_pilot(None, runs, context)
+        return replace(idle, log_weights=idle.log_weights - math.inf)
+    probability = failure_probability(context.rounds, context.event).value
+    return allocation.replicated_plan(draws, log_weights, probability, runs, mixture)
 
 
 def _require_densities(context: Context) -> None:

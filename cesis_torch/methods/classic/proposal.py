@@ -20,6 +20,7 @@ EM_TOLERANCE = 0.01
 """The paper stops at a gain of 1% of a cross-entropy that shifts with the inputs' units and can
 be zero. This is 1% of its exponential, the perplexity, which has neither fault."""
 ELITE_SHARE = 0.1
+SCOUT_SHARE = 0.2
 SPREAD_POINTS = 256
 NORMAL_QUARTILE_RANGE = 1.349
 
@@ -52,10 +53,15 @@ def enough_failures(width: int) -> int:
 
 
 def lower_event(context: Context) -> Event:
-    """What the worst tenth of the latest round reached, or the study's event if that is lower."""
+    """The highest threshold that enough runs have passed, or the study's if that is lower.
+
+    The usual rule, a fixed quantile of the latest round, stalls where noise causes most failures.
+    This level can only rise.
+    """
     event = context.event
-    severity = event.severity(context.rounds[-1].outputs)
-    level = float(severity.kthvalue(max(1, int((1 - ELITE_SHARE) * len(severity)))).values)
+    severity = torch.cat([event.severity(r.outputs) for r in context.rounds])
+    elite = min(enough_failures(context.inputs.width), ELITE_SHARE * len(context.rounds[-1]))
+    level = float(severity.kthvalue(max(1, len(severity) - math.ceil(elite))).values)
     if level == float(severity.max()):
         level = math.nextafter(level, -math.inf)  # Outputs that tie at the top all count.
     return replace(event, threshold=event.sign * min(level, event.level))
@@ -99,8 +105,31 @@ def shows_spread(points: WeightedPoints, fit: Fit) -> bool:
 
 
 def widened(fit: Fit, context: Context) -> Fit:
-    """Add the inputs' own variances, taken from quartiles, which heavy tails do not upset."""
+    """Add the inputs' own variances to every component."""
+    return replace(fit, covariance=fit.covariance + _bulk(context)[1].diag())
+
+
+def with_scout(fit: Fit, points: WeightedPoints, context: Context) -> Fit:
+    """Add a component about the inputs' centre that reaches as far as the failures, on all sides.
+
+    A climb follows the regions that lead early, and would never come back to the others.
+    """
+    centre, variances = _bulk(context)
+    offsets = (points.centre - centre).square() + points.scale.square()
+    covariance = ((offsets / variances).mean().clamp_min(1.0) * variances).diag()
+    odds = fit.logits.new_tensor([SCOUT_SHARE / (1 - SCOUT_SHARE)])
+    return replace(
+        fit,
+        logits=torch.cat([fit.logits, odds.log()]).log_softmax(0),
+        loc=torch.cat([fit.loc, centre[None]]),
+        covariance=torch.cat([fit.covariance, covariance[None]]),
+    )
+
+
+def _bulk(context: Context) -> tuple[Tensor, Tensor]:
+    """The inputs' centre and variances, from quartiles, which heavy tails do not upset."""
     values = context.inputs.to_natural(normal_points(SPREAD_POINTS, context))[0].double()
-    low, high = values.quantile(values.new_tensor([0.25, 0.75]), 0)
-    variances = ((high - low) / NORMAL_QUARTILE_RANGE).square()
-    return replace(fit, covariance=fit.covariance + variances.diag())
+    low, median, high = values.quantile(values.new_tensor([0.25, 0.5, 0.75]), 0)
+    spread = (high - low) / NORMAL_QUARTILE_RANGE
+    # An input narrower than its dtype resolves has equal quartiles.
+    return median, spread.where(spread > 0, 1e-7 * median.abs().clamp_min(1e-30)).square()
