@@ -60,8 +60,8 @@ def proposals(result: Result, x: str | int = 0, *, ax: Axes | None = None) -> Ax
     """Where each round put its runs along one input, over that input's own distribution.
 
     Both are smoothed histograms of the recorded runs, in the input's own units. An input that was
-    run many times counts once. At most six rounds are drawn.
-    ``x`` is a name from ``result.input_names``, or its position.
+    run many times counts once. At most six rounds are drawn. ``x`` is a name from
+    ``result.input_names``, or its position.
     """
     column = _column(result, x)
     ax = _axes(ax, result)
@@ -120,7 +120,7 @@ def failures(
     """Safe and failed runs in two inputs. A failure's area grows with its part in the estimate.
 
     ``x`` and ``y`` are names from ``result.input_names``, or positions. By default ``y`` is the
-    next input, or the output if there is only one.
+    next input, or the output if there is only one. Far outliers are left out.
     """
     names = result.input_names
     rounds, event = result.record.rounds, result.record.event
@@ -134,13 +134,17 @@ def failures(
         up, label = torch.cat([r.values[:, other] for r in rounds]), names[other]
     ax = _axes(ax, result)
     failed = event.failed(outputs).cpu().numpy()
-    points = torch.stack([across.double(), up.double()]).cpu().numpy()
-    safe, hits = (_thinned(np.flatnonzero(flags)) for flags in (~failed, failed))
-    ax.scatter(*points[:, safe], s=3, color=MUTED, alpha=0.4, lw=0, label="safe")
+    xs, ys = across.cpu().numpy(), up.cpu().numpy()
+    in_view = np.ones_like(failed)
+    for along in (xs, ys):
+        low, high = _without_outliers(along[failed], along[~failed])
+        in_view &= (along >= low) & (along <= high)
+    safe, hits = (_thinned(np.flatnonzero(flags & in_view)) for flags in (~failed, failed))
+    ax.scatter(xs[safe], ys[safe], s=3, color=MUTED, alpha=0.4, lw=0, label="safe")
     if len(hits):
         weight = torch.cat(estimator.pooled_log_weights(rounds)).exp().cpu().numpy()[hits]
         sizes = np.clip(10 * weight / (weight.mean() or 1.0), 1, 300)
-        ax.scatter(*points[:, hits], s=sizes, color=ALARM, alpha=0.4, lw=0, label="failed")
+        ax.scatter(xs[hits], ys[hits], s=sizes, color=ALARM, alpha=0.4, lw=0, label="failed")
     ax.set_xlabel(names[column], parse_math=False)
     ax.set_ylabel(label, parse_math=False)
     for handle in ax.legend(loc="best").legend_handles:
@@ -200,16 +204,27 @@ def _thinned(rows: NDArray[np.intp]) -> NDArray[np.intp]:
     return rows[:: max(1, math.ceil(len(rows) / MAX_POINTS))]
 
 
+def _without_outliers(*samples: NDArray[np.float64]) -> tuple[float, float]:
+    """The range of the samples, less the far outliers that a heavy tail gives."""
+    ends = []
+    for sample in samples:
+        if len(finite := sample[np.isfinite(sample)]):
+            low, high = np.quantile(finite, [0.03, 0.97])
+            reach = high - low or math.inf
+            kept = finite[(finite >= low - reach) & (finite <= high + reach)]
+            ends += [float(kept.min()), float(kept.max())]
+    return min(ends, default=0.0), max(ends, default=0.0)
+
+
 def _bin_edges(
     values: NDArray[np.float64], prior: NDArray[np.float64]
 ) -> tuple[NDArray[np.float64], bool]:
     """Bins over nearly all of the runs and of the prior, and whether each is a whole number."""
-    finite = np.isfinite(values)
-    order = np.argsort(values[finite])
-    ordered, mass = values[finite][order], np.cumsum(prior[finite][order])
-    tails = np.array([0.002, 0.998])
-    ends = [*np.quantile(ordered, tails), *ordered[np.searchsorted(mass, tails * mass[-1])]]
-    low, high = min(ends), max(ends)
+    order = np.argsort(values)
+    ordered, mass = values[order], np.cumsum(prior[order])
+    bulk = ordered[np.searchsorted(mass, np.array([0.005, 0.995]) * mass[-1])]
+    ends = _without_outliers(values)
+    low, high = min(ends[0], bulk[0]), max(ends[1], bulk[1])
     if (ordered == ordered.round()).all() and high - low < BINS:
         return np.arange(low - 1.5, high + 2), True
     return np.histogram_bin_edges(ordered, BINS, (low, high)), False

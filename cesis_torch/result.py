@@ -14,8 +14,10 @@ from numpy.typing import ArrayLike, NDArray
 from torch import Tensor
 from torch.distributions import Distribution
 
-from cesis_torch.answers import broken, failures, hot_spots, report, tables
+from cesis_torch.answers import broken, report, tables
 from cesis_torch.answers.curve import Curve, Exceedance, Quantile
+from cesis_torch.answers.failures import Driver, FailedRuns, find_drivers, require_some
+from cesis_torch.answers.hot_spots import HotSpot, find_hot_spots
 from cesis_torch.estimation import diagnostics, estimator
 from cesis_torch.estimation.records import Note, Space
 from cesis_torch.execution import storage
@@ -161,14 +163,14 @@ class Result:
         count, seed = whole_number("n", n, 0), whole_number("seed", seed, 0, MAX_SEED)
         return self.record.layout.unflatten(self._failed.draw(count, seed))
 
-    def hot_spots(self) -> list[hot_spots.HotSpot]:
+    def hot_spots(self) -> list[HotSpot]:
         """The separate failure regions, each with its share of the probability, largest first."""
-        return hot_spots.find(self._failed, lambda: self._curve.balanced, self.record.layout)
+        return find_hot_spots(self._failed, lambda: self._curve.balanced, self.record.layout)
 
-    def drivers(self) -> list[failures.Driver]:
+    def drivers(self) -> list[Driver]:
         """How much each input value has to do with failure, most first."""
-        failures.require_some(self._estimate.value > 0)
-        return failures.drivers(self._curve.balanced, self._event, self.input_names)
+        require_some(self._estimate.value > 0)
+        return find_drivers(self._curve.balanced, self._event, self.input_names)
 
     @property
     def crude_runs(self) -> float:
@@ -182,7 +184,7 @@ class Result:
         """
         if not target_cov > 0:
             raise ValueError(f"target_cov must be above 0, such as 0.05 for 5%; got {target_cov}.")
-        failures.require_some(self._estimate.value > 0)
+        require_some(self._estimate.value > 0)
         shares = estimator.shares(self._rounds)
         counted = sum(len(r) for r, share in zip(self._rounds, shares, strict=True) if share)
         return math.ceil(counted * max((self.cov / target_cov) ** 2 - 1, 0))
@@ -248,8 +250,8 @@ class Result:
         return Curve(self._rounds, self._event, self.reliable)
 
     @cached_property
-    def _failed(self) -> failures.FailedRuns:
-        return failures.FailedRuns(self._rounds, self._event)
+    def _failed(self) -> FailedRuns:
+        return FailedRuns(self._rounds, self._event)
 
     @cached_property
     def _summary(self) -> dict[str, Any]:

@@ -80,9 +80,11 @@ class Curve:
             return np.array([self._event.threshold])
         worst = float(finite[-1])
         start = min(max(self._passed_with(0.5), float(finite[0])), worst)
-        # Even steps alone would leave the curve of a heavy-tailed output nearly empty.
+        # Steps follow the runs too, and stop short of a heavy tail's last few outliers.
         ranks = np.linspace(int((finite < start).sum()), len(finite) - 1, count // 2).astype(int)
-        levels = [np.linspace(start, worst, count // 2), finite[ranks].cpu().numpy()]
+        far = max(float(finite[int(0.98 * len(finite))]), start)
+        even = np.linspace(start, min(worst, start + 3 * (far - start)), count // 2)
+        levels = [even, finite[ranks].cpu().numpy()]
         if start <= self._event.level <= worst:
             levels.append(np.array([self._event.level]))
         return self._event.sign * np.unique(np.concatenate(levels))

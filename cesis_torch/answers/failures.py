@@ -79,7 +79,7 @@ def prior_weights(balanced: Sequence[Round]) -> Tensor:
     return torch.cat(estimator.pooled_log_weights(balanced)).softmax(0)
 
 
-def drivers(balanced: Sequence[Round], event: Event, names: Sequence[str]) -> list[Driver]:
+def find_drivers(balanced: Sequence[Round], event: Event, names: Sequence[str]) -> list[Driver]:
     """Each input value's influence on failure, largest first."""
     failed = torch.cat([event.failed(r.outputs) for r in balanced])
     log_weights = torch.cat(estimator.pooled_log_weights(balanced))

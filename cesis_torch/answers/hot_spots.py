@@ -33,7 +33,7 @@ class HotSpot:
     example: dict[str, Tensor]
 
 
-def find(
+def find_hot_spots(
     failed: FailedRuns, balanced: Callable[[], Sequence[Round]], layout: Layout
 ) -> list[HotSpot]:
     """The regions, largest share first. Rebalanced rounds are asked for only if needed."""

@@ -88,3 +88,9 @@ def test_without_matplotlib_the_error_names_the_extra(result, monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib", None)
     with pytest.raises(ImportError, match=r"cesis_torch\[plot\]"):
         plots.weights(result)
+
+
+@pytest.mark.parametrize("plot", [plots.failures, plots.proposals])
+def test_one_far_outlier_does_not_flatten_the_picture(plot, ax):
+    round_ = in_units(counted(100, 1000), lambda x: x.masked_fill(x == 7, 1e9))
+    assert 990 < plot(result_of([round_], 0.5), ax=ax).get_xlim()[1] < 1100
