@@ -20,8 +20,8 @@ from cesis_torch.methods.classic.proposal import failing_inputs
 BOX = dist.Uniform(-5.0, 5.0)
 
 
-def noisy_load():
-    return pyro.sample("y", dist.Normal(pyro.sample("x", dist.Normal(300.0, 40.0)), 30.0))
+def noisy_load(noise=30.0):
+    return pyro.sample("y", dist.Normal(pyro.sample("x", dist.Normal(300.0, 40.0)), noise))
 
 
 def waiting_time():
@@ -97,12 +97,12 @@ def test_draws_off_the_support_count_but_never_run():
 @pytest.mark.parametrize("pilot", [None, dist.Normal(300.0, 40.0)])
 def test_rising_thresholds_reach_an_event_that_the_pilot_misses(pilot):
     method = Classic(pilot, rising_thresholds=True, restarts=3)
-    result = study(noisy_load, 540.0, method, budget=13_000)
+    result = study(noisy_load, 300 + 4.8 * 41, method, budget=13_000, args=(9.0,))
     rounds = result.record.rounds
-    assert rounds[1].plan.level < 540
+    assert rounds[1].plan.level < result.threshold
     assert rounds[0].plan.credit == rounds[1].plan.credit == 0
     assert sum(r.plan.credit for r in rounds) == pytest.approx(10)
-    assert_near(result, stats.norm.sf(4.8), cov=0.5)
+    assert_near(result, stats.norm.sf(4.8), cov=0.3)
 
 
 def test_no_pilot_and_a_rare_event_without_noise():
