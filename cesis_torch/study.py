@@ -92,11 +92,12 @@ class Study:
             memory_limit=memory_limit,
             inputs_only=flag("inputs_only", inputs_only),
         )
+        path = None if checkpoint is None else as_path(checkpoint, "checkpoint")
         self._loop = Loop(
             simulator,
             settings,
             None if device is None else usable_device(device),
-            None if checkpoint is None else Journal(as_path(checkpoint, "checkpoint")),
+            None if path is None else Journal(path, patient=inputs_only),
             same_model=flag("same_model", same_model),
         )
         self._desk = Desk(self._loop)
@@ -180,7 +181,7 @@ class Study:
             interrupt = StudyInterrupted(self._way_on())
             interrupt.study = self
             raise interrupt.with_traceback(error.__traceback__) from None
-        except Exception as error:
+        except BaseException as error:
             with suppress(AttributeError):
                 error.study = self  # type: ignore[attr-defined]
             if not self._loop.simulator.inputs_only:

@@ -19,7 +19,7 @@ from cesis_torch.mixtures import GaussianMixture, StudentTMixture
 from cesis_torch.mixtures.subspace import SubspaceMixture
 from cesis_torch.model.layout import Layout
 
-STORED_PROPOSALS = {
+STORED_PROPOSALS: dict[str, type] = {
     family.__name__: family for family in (GaussianMixture, StudentTMixture, SubspaceMixture)
 }
 

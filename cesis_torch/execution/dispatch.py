@@ -14,15 +14,14 @@ from types import ModuleType
 from typing import Self
 
 import cloudpickle
-import torch
 
 from cesis_torch.execution import worker
 from cesis_torch.execution.executors import Pool
+from cesis_torch.execution.numerics import Numerics
 from cesis_torch.execution.open_round import Runs
-from cesis_torch.execution.worker import Job, Piece, Reply, Task
+from cesis_torch.execution.worker import TASK_SECONDS, Job, Piece, Reply, Task
 from cesis_torch.model.simulator import Simulator
 
-TASK_SECONDS = 0.05
 MAX_TASK_PIECES = 256
 POLL_SECONDS = 1.0
 DEATHS_IN_COMPANY = 2
@@ -118,12 +117,12 @@ class Dispatcher:
                 if not chosen:
                     return
                 self._again.append((chosen, with_model))
-            company = [chosen, *(task.pieces for task in self._in_flight.values())]
-            if self._in_flight and any(self._is_suspect(group[0]) for group in company):
-                return
+            if self._deaths and self._in_flight:
+                company = [chosen, *(task.pieces for task in self._in_flight.values())]
+                if any(self._is_suspect(group[0]) for group in company):
+                    return
             model = self._pickled_model() if with_model else None
-            settings = torch.get_num_threads(), torch.get_default_dtype()
-            task = Task(job, chosen, self._token, model, *settings)
+            task = Task(job, chosen, self._token, model, Numerics.current())
             try:
                 self._in_flight[self._pool.submit(task)] = task
             except cf.BrokenExecutor:
@@ -154,6 +153,7 @@ class Dispatcher:
         if not reply.runs:
             self._again.append((task.pieces, True))
         elif self._bundle:
+            self._again.extend(([piece], False) for piece in task.pieces[len(reply.runs) :])
             fitting = int(TASK_SECONDS * len(reply.runs) / max(reply.seconds, 1e-6))
             self._pieces_per_task = max(1, min(fitting, 2 * len(reply.runs), MAX_TASK_PIECES))
         return reply.runs

@@ -23,7 +23,7 @@ FORMAT_VERSION = 1
 APPLICATION_ID = int.from_bytes(b"CEsi")
 PART_BYTES = 2**24
 LOCK_WAIT_SECONDS = 5.0
-SQLITE_PAGE_BYTES = 4096
+PATIENT_WAIT_SECONDS = 30.0
 
 _SCHEMA = """CREATE TABLE entries (
     kind TEXT NOT NULL, number INTEGER NOT NULL, part INTEGER NOT NULL,
@@ -136,18 +136,18 @@ def as_path(path: Any, name: str) -> Path:
 
 
 @contextmanager
-def locked(path: Path) -> Iterator[EntryFile]:
+def locked(path: Path, *, patient: bool = False) -> Iterator[EntryFile]:
     """Open or create the file, for this caller alone.
 
     The lock is SQLite's own: it ends with the process, however that ends, and workers that were
-    forked from the process do not inherit it.
+    forked from the process do not inherit it. Be ``patient`` where others hold it only briefly.
     """
     if not path.parent.is_dir():
         raise CheckpointError(f"Cannot write {path}: its folder does not exist. Create it first.")
-    with closing(_connect(path, "mode=rwc", LOCK_WAIT_SECONDS)) as connection:
+    wait = PATIENT_WAIT_SECONDS if patient else LOCK_WAIT_SECONDS
+    with closing(_connect(path, "mode=rwc", wait)) as connection:
         with _explained(path):
             if not path.stat().st_size:
-                connection.execute(f"PRAGMA page_size = {SQLITE_PAGE_BYTES}")
                 connection.execute("PRAGMA auto_vacuum = FULL")
             connection.execute("PRAGMA synchronous = FULL")
             connection.execute("BEGIN EXCLUSIVE")

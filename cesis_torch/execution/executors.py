@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import concurrent.futures as cf
+import multiprocessing
 import os
 import sys
 from typing import Any
 
 import loky
+import torch
 
 from cesis_torch.execution.settings import whole_number
 from cesis_torch.execution.worker import Reply, Task, follow_parent, work
@@ -71,6 +73,7 @@ class LocalPool(Pool):
         if self._executor is None:
             self._executor = loky.ProcessPoolExecutor(
                 self._processes,
+                context=multiprocessing.get_context("fork") if _can_fork() else None,
                 initializer=follow_parent,
                 initargs=(os.getpid(),),
                 # Each worker has the study's thread count, so idle threads must not spin.
@@ -82,6 +85,13 @@ class LocalPool(Pool):
         if self._executor is not None:
             self._executor.shutdown(kill_workers=True)
             self._executor = None
+
+
+def _can_fork() -> bool:
+    """A fork spares each worker the import of torch, but is safe only with no other thread."""
+    threads = "/proc/self/task"
+    alone = os.path.isdir(threads) and len(os.listdir(threads)) == 1
+    return alone and torch.get_num_threads() == 1 and not torch.cuda.is_initialized()
 
 
 def pool_for(executor: Any) -> Pool | None:

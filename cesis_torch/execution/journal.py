@@ -33,8 +33,9 @@ class Journal:
         is_current: False after a write has failed, until one succeeds.
     """
 
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, *, patient: bool = False) -> None:
         self.path = path
+        self._patient = patient
         self.is_current = True
         self._file: entries.EntryFile | None = None
         self._revision: object = None
@@ -45,7 +46,7 @@ class Journal:
     def held(self) -> Iterator[None]:
         """Lock the file for the calls of :meth:`news` and :meth:`write` inside."""
         is_new = not self.path.exists()
-        with entries.locked(self.path) as file:
+        with entries.locked(self.path, patient=self._patient) as file:
             self._file = file
             try:
                 yield

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import sys
+import threading
 import warnings
 from typing import Any
 
@@ -25,4 +26,5 @@ def progress_bar(budget: int, spent: int, shown: bool) -> Any:
     class Bar(tqdm):
         monitor_interval = 0  # No thread that outlives the study.
 
+    Bar.set_lock(threading.RLock())  # tqdm's own lock would fix multiprocessing's start method.
     return Bar(total=budget, initial=spent, unit="run", miniters=1, disable=not shown)

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
+import functools
 import os
 import pickle
 import signal
 import threading
 import time
-from collections.abc import Iterator
-from contextlib import contextmanager
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 
 import numpy as np
@@ -17,20 +17,21 @@ import torch
 from cesis_torch.estimation.records import Plan, Space
 from cesis_torch.execution.codec import as_arrays
 from cesis_torch.execution.dask_noise import keep_dask_apart
+from cesis_torch.execution.numerics import Numerics
 from cesis_torch.execution.open_round import COLUMNS, Runs
 from cesis_torch.execution.record import StudyRecord
 from cesis_torch.model.seeding import isolated
 from cesis_torch.model.simulator import Simulator
 
 KEPT_MODELS = 2
+TASK_SECONDS = 0.05
+"""The time for which quick pieces are bundled. A worker hands back what is left at twice that."""
 
 local_models: dict[str, Simulator] = {}
 """The models of studies that this process drives, for executors whose workers are its threads."""
 
 _received_models: dict[str, Simulator] = {}
 _home_process = os.getpid()
-_own_settings: list[tuple[int, torch.dtype]] = []
-_settings_lock = threading.Lock()
 
 
 @dataclass(frozen=True)
@@ -63,7 +64,7 @@ class Piece:
 
 @dataclass(frozen=True)
 class Task:
-    """Pieces for a worker, with the settings of torch on which their last bits depend.
+    """Pieces for a worker.
 
     Attributes:
         token: Names the model.
@@ -74,8 +75,7 @@ class Task:
     pieces: list[Piece]
     token: str
     model: bytes | None
-    threads: int
-    default_dtype: torch.dtype
+    numerics: Numerics
 
 
 @dataclass(frozen=True)
@@ -119,10 +119,22 @@ def without_outputs(simulator: Simulator, space: Space, piece: Piece) -> Runs:
 def work(task: Task) -> Reply:
     """What an executor calls."""
     keep_dask_apart()
-    simulator = local_models.get(task.token)
-    if simulator is not None and os.getpid() == _home_process:
+    simulator, forked = local_models.get(task.token), os.getpid() != _home_process
+    if simulator is not None and not forked:
         return _run_task(simulator, task)
-    with _torch_settings(task):
+    if forked and task.numerics.threads > 1:
+        return _fresh_thread(os.getpid()).submit(_work_away, simulator, task).result()
+    return _work_away(simulator, task)
+
+
+@functools.cache
+def _fresh_thread(_process: int) -> ThreadPoolExecutor:
+    """After a fork, OpenMP waits forever for the old thread's team. A new thread gets its own."""
+    return ThreadPoolExecutor(1)
+
+
+def _work_away(simulator: Simulator | None, task: Task) -> Reply:
+    with task.numerics.applied():
         simulator = simulator or _received_models.get(task.token)
         if simulator is None:
             if task.model is None:
@@ -143,7 +155,8 @@ def _run_task(simulator: Simulator, task: Task) -> Reply:
     finished = []
     for piece in task.pieces:
         finished.append(run_piece(simulator, task.job, piece))
-        if task.job.stop_at_broken and finished[-1].any_broken:
+        overdue = time.perf_counter() - started > 2 * TASK_SECONDS
+        if overdue or (task.job.stop_at_broken and finished[-1].any_broken):
             break
     return Reply(finished, time.perf_counter() - started)
 
@@ -159,29 +172,3 @@ def follow_parent(parent: int) -> None:
         os._exit(1)
 
     threading.Thread(target=watch, daemon=True).start()
-
-
-@contextmanager
-def _torch_settings(task: Task) -> Iterator[None]:
-    """Take on the study's settings. The last of a worker's threads to finish gives them up."""
-    with _settings_lock:
-        _own_settings.append(
-            _own_settings[0]
-            if _own_settings
-            else (torch.get_num_threads(), torch.get_default_dtype())
-        )
-        # OpenMP hangs in a forked process that starts threads after its parent has used them.
-        _set_torch(task.threads if os.getpid() == _home_process else 1, task.default_dtype)
-    try:
-        yield
-    finally:
-        with _settings_lock:
-            own = _own_settings.pop()
-            if not _own_settings:
-                _set_torch(*own)
-
-
-def _set_torch(threads: int, dtype: torch.dtype) -> None:
-    if threads != torch.get_num_threads():
-        torch.set_num_threads(threads)
-    torch.set_default_dtype(dtype)

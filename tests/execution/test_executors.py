@@ -78,6 +78,23 @@ def test_vectorized_pieces_give_the_same_bits_everywhere(executor, method):
     assert_identical(run(executor=executor, **options), run(**options))
 
 
+@pytest.mark.filterwarnings("ignore:.*fork.*:DeprecationWarning")
+def test_forked_workers_give_the_same_bits_after_openmp_has_started(closure):
+    expected = run(closure, budget=20)
+    with ProcessPoolExecutor(1, multiprocessing.get_context("fork")) as forked:
+        assert_identical(run(closure, budget=20, executor=forked), expected)
+
+
+def test_workers_validate_only_if_the_study_does(processes):
+    def model():
+        return simple() + dist.Normal(0.0, -1.0).rsample()
+
+    with pyro.validation_enabled(False):
+        assert_identical(run(model, executor=processes), run(model))
+    with pytest.raises(cesis.SimulationError, match="scale"):
+        run(model, executor=processes)
+
+
 def test_a_broken_run_in_a_worker_keeps_the_rest(executor, tmp_path):
     options = {"executor": executor, "checkpoint": tmp_path / "study.db"}
     with pytest.raises(cesis.SimulationError, match="diverged") as caught:
@@ -113,6 +130,18 @@ def test_dasks_own_threads_take_nothing_from_a_slow_runs_noise(dask):
     assert_identical(run(model, args=(0.6,), budget=3), expected)
 
 
+def test_slow_runs_among_quick_ones_are_all_done_once(threads):
+    inner, runs = counted()
+
+    def model():
+        y = inner()
+        time.sleep(0.11 if y > 3.2 else 0)  # Long enough for a worker to hand back its bundle.
+        return y
+
+    assert_identical(run(model, executor=threads), run())
+    assert runs() == 120
+
+
 def test_threads_overlap_while_they_wait(threads):
     barrier = threading.Barrier(2, timeout=60)
 
@@ -132,7 +161,7 @@ def test_a_model_whose_module_the_workers_lack_is_sent_whole(processes, monkeypa
     exec("def model():\n    return simple()", vars(module))
     monkeypatch.setitem(sys.modules, module.__name__, module)
     assert_identical(run(module.model, executor=processes), run())
-    with pytest.raises(RuntimeError, match="could not load the model.*only_on_the_driver"):
+    with pytest.raises(RuntimeError, match=r"could not load the model.*only_on_the_driver"):
         run(lambda: module.model(), executor=processes)
 
 

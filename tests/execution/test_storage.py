@@ -1,7 +1,11 @@
+import shutil
 import sqlite3
 from contextlib import closing
+from pathlib import Path
 
 import numpy as np
+import pyro
+import pyro.distributions as dist
 import pytest
 import torch
 from hypothesis import given, settings
@@ -70,6 +74,29 @@ def test_a_pickle_inside_a_file_is_never_loaded(tmp_path, saved):
         file.append(entries.Entry("round", 0, {}, {"outputs": np.array([print], dtype=object)}))
     with pytest.raises(cesis.CheckpointError, match="damaged"):
         cesis.Result.load(path)
+
+
+def version_1_inputs():
+    pyro.sample("load", dist.Gumbel(10.0, 1.0))
+    pyro.sample("gust", dist.Normal(torch.zeros(2), 1.0).to_event(1))
+
+
+def test_a_file_of_format_version_1_can_be_read_and_resumed(tmp_path):
+    """The file is never made again: it stands for those that users already have."""
+    path = shutil.copy(Path(__file__).with_name("version_1.cesis"), tmp_path)
+    result = cesis.Result.load(path)
+    assert (result.runs, result.threshold, result.stop_reason) == (96, 16.0, "unfinished")
+    assert sum(r.outputs.sum() for r in result.record.rounds) == pytest.approx(1379.040487)
+    assert sum(r.log_weights.sum() for r in result.record.rounds) == pytest.approx(-400.606011)
+    assert isinstance(result.proposal, cesis.SubspaceMixture)
+    for r in result.record.rounds:
+        torch.testing.assert_close(r.outputs, r.values.sum(1), rtol=0, atol=1e-4)
+
+    study = cesis.Study(version_1_inputs, 16.0, budget=200, checkpoint=path, same_model=True)
+    batch = study.ask()
+    assert batch.ids[0] == 99
+    study.tell(batch, batch["load"] + batch["gust"].sum(1))
+    assert study.result().runs == batch.ids[-1] + 1
 
 
 def test_a_missing_file_is_not_created(tmp_path):

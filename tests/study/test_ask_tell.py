@@ -1,4 +1,5 @@
 import math
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pyro
@@ -86,6 +87,19 @@ def test_each_step_can_be_taken_by_a_new_study_on_the_file(tmp_path):
         batch = study(checkpoint=path, seed=None).ask(30)
         study(checkpoint=path).tell(batch.ids[::-1], simulate(batch)[::-1])
     assert_identical(watcher.result(), finish(study()))
+
+
+def test_tellers_at_the_same_moment_take_turns(tmp_path):
+    path = tmp_path / "study.db"
+    batch = study(checkpoint=path).ask()
+
+    def tell(start):
+        part = batch[start : start + 10]
+        study(checkpoint=path).tell(part, simulate(part))
+
+    with ThreadPoolExecutor(4) as tellers:
+        list(tellers.map(tell, range(0, 40, 10)))
+    assert study(checkpoint=path).ask().ids[0] == 40
 
 
 def test_the_recorded_inputs_are_those_handed_out_even_after_noise(tmp_path):
