@@ -93,7 +93,8 @@ def _disagreement(rounds: Sequence[Round], event: Event) -> Note | None:
             1e-6 * whole.value,
         )
         limit = whole.critical_value(1 - DISAGREEMENT_FALSE_ALARM / (len(counted) - 1))
-        if abs(early.value - late.value) > limit * error:
+        matters = abs(whole.value - late.value) > whole.std_error
+        if matters and abs(early.value - late.value) > limit * error:
             return Note(
                 "rounds-disagree",
                 f"The early rounds give {early.value:.3g} and the later ones {late.value:.3g}, "

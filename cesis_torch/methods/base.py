@@ -54,8 +54,12 @@ class Context:
     device: torch.device
 
     @property
+    def spent(self) -> int:
+        return sum(len(r) for r in self.rounds)
+
+    @property
     def remaining(self) -> int:
-        return self.budget - sum(len(r) for r in self.rounds)
+        return self.budget - self.spent
 
 
 @runtime_checkable

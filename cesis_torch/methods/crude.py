@@ -22,7 +22,7 @@ class Crude:
 
     def plan(self, context: Context) -> Plan:
         dimension = context.inputs.dimension
-        wanted = max(FIRST_ROUND, (context.budget - context.remaining) // 2)
+        wanted = max(FIRST_ROUND, context.spent // 2)
         runs = min(wanted, largest_round(dimension))
         if context.remaining < 1.25 * runs:
             runs = context.remaining

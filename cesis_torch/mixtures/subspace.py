@@ -19,14 +19,16 @@ class SubspaceMixture(TorchDistribution):
 
     With ``V = basis``, component ``j`` has the mean ``V loc[j]`` and the covariance
     ``V L L' V' + outside[j]^2 (I - V V')``, where ``L = scale_tril[j]``. A draw or a density costs
-    time linear in the dimension.
+    time linear in the dimension. After these ``k`` components may come ``m`` that are the standard
+    normal, each moved by a shift of its own in any direction.
 
     Args:
         basis: ``(d, r)`` with orthonormal columns.
-        logits: ``(k,)``, the log of the components' weights, up to a constant.
+        logits: ``(k + m,)``, the log of the components' weights, up to a constant.
         loc: ``(k, r)``.
         scale_tril: ``(k, r, r)``.
         outside: ``(k,)``, the standard deviation in the other ``d - r`` directions.
+        shifts: ``(m, d)``; by default there are none.
 
     >>> one = torch.ones(1)
     >>> q = SubspaceMixture(torch.eye(100, 1), one, 3 * one[None], one[None, None], one)
@@ -34,12 +36,13 @@ class SubspaceMixture(TorchDistribution):
     (torch.Size([5, 100]), 3.0)
     """
 
-    arg_constraints: ClassVar[dict[str, Any]] = {  # type: ignore[misc]
+    arg_constraints: ClassVar[dict[str, Any]] = {
         "basis": constraints.real,
         "logits": constraints.real,
         "loc": constraints.real,
         "scale_tril": constraints.lower_cholesky,
         "outside": constraints.positive,
+        "shifts": constraints.real,
     }
     support = constraints.real_vector
 
@@ -50,22 +53,33 @@ class SubspaceMixture(TorchDistribution):
         loc: Tensor,
         scale_tril: Tensor,
         outside: Tensor,
+        shifts: Tensor | None = None,
         validate_args: bool | None = None,
     ) -> None:
         self.basis, self.logits, self.loc = basis, logits, loc
         self.scale_tril, self.outside = scale_tril, outside
+        self.shifts = basis.new_zeros(0, len(basis)) if shifts is None else shifts
         super().__init__(torch.Size(), basis.shape[:1], validate_args=validate_args)
 
     @classmethod
     def blend(cls, parts: Sequence[tuple[float, SubspaceMixture]]) -> SubspaceMixture:
         """One mixture from several on the same basis, each with its share."""
-        return cls(
-            parts[0][1].basis,
-            torch.cat([part.logits.log_softmax(0) + math.log(share) for share, part in parts]),
-            torch.cat([part.loc for _, part in parts]),
-            torch.cat([part.scale_tril for _, part in parts]),
-            torch.cat([part.outside for _, part in parts]),
-        )
+        mixtures = [mixture for _, mixture in parts]
+        logits = [mixture.logits.log_softmax(0) + math.log(share) for share, mixture in parts]
+        rest = {
+            name: torch.cat([getattr(mixture, name) for mixture in mixtures])
+            for name in ("loc", "scale_tril", "outside", "shifts")
+        }
+        return cls(mixtures[0].basis, cls.line_up(mixtures, logits), **rest)
+
+    @staticmethod
+    def line_up(mixtures: Sequence[SubspaceMixture], values: Sequence[Tensor]) -> Tensor:
+        """Join a value for each component of each mixture, in the order of their :meth:`blend`."""
+        pairs = list(zip(mixtures, values, strict=True))
+        return torch.cat([v[: len(m.loc)] for m, v in pairs] + [v[len(m.loc) :] for m, v in pairs])
+
+    def replace(self, **changes: Tensor) -> SubspaceMixture:
+        return SubspaceMixture(**{**self.tensors(), **changes}, validate_args=self._validate_args)
 
     def tensors(self) -> dict[str, Tensor]:
         """The arguments that rebuild this mixture."""
@@ -73,15 +87,17 @@ class SubspaceMixture(TorchDistribution):
 
     @property
     def mean(self) -> Tensor:
-        return self.basis @ (self.logits.softmax(0) @ self.loc)
+        return self.logits.softmax(0) @ self._means()
 
     @property
     def variance(self) -> Tensor:
-        weights = self.logits.softmax(0)
-        centred = self.loc - weights @ self.loc
-        moments = self.scale_tril @ self.scale_tril.mT + centred[:, :, None] * centred[:, None]
-        inside = (self.basis @ torch.einsum("k,kij->ij", weights, moments) * self.basis).sum(1)
-        return inside + (weights @ self.outside.square()) * (1 - self.basis.square().sum(1))
+        inside = (self.basis @ self.scale_tril).square().sum(-1)
+        outside = self.outside[:, None].square() * (1 - self.basis.square().sum(1))
+        within = torch.cat([inside + outside, torch.ones_like(self.shifts)])
+        return self.logits.softmax(0) @ (within + (self._means() - self.mean).square())
+
+    def _means(self) -> Tensor:
+        return torch.cat([self.loc @ self.basis.T, self.shifts])
 
     def sample(self, sample_shape: Sequence[int] = ()) -> Tensor:
         uniforms = self.loc.new_empty(math.prod(sample_shape), 1 + self.loc.shape[1]).uniform_()
@@ -93,29 +109,36 @@ class SubspaceMixture(TorchDistribution):
         edges = self.logits.softmax(0).cumsum(0)[:-1]
         component = torch.bucketize(uniforms[:, 0].contiguous(), edges)
         normals = torch.special.ndtri(uniforms[:, 1:].clamp(min=torch.finfo(uniforms.dtype).tiny))
-        inside = self.loc[component]
+        shifted = component >= len(self.loc)
+        shaped = component.clamp(max=len(self.loc) - 1)
+        inside = self.loc[shaped]
         rows = max(1, BLOCK_ELEMENTS // rank**2)
         for block, chosen, noise in zip(
-            inside.split(rows), component.split(rows), normals.split(rows), strict=True
+            inside.split(rows), shaped.split(rows), normals.split(rows), strict=True
         ):
             block += (self.scale_tril[chosen] * noise[:, None]).sum(-1)
+        if len(self.shifts):
+            inside[shifted] = normals[shifted]
         if rank == dimension:
-            return inside @ self.basis.T
-        # Drawn in float32, which is several times as quick; no tail is explored out here.
-        rest = inside.new_empty(len(inside), dimension, dtype=torch.float32)
-        rest = rest.normal_(generator=generator).to(inside.dtype).mul_(self.outside[component, None])
-        return rest.addmm_(inside - rest @ self.basis, self.basis.T)
+            draws = inside @ self.basis.T
+        else:
+            # Drawn in float32, which is several times as quick; no tail is explored out here.
+            draws = inside.new_empty(len(inside), dimension, dtype=torch.float32)
+            draws = draws.normal_(generator=generator).to(inside.dtype)
+            draws *= self.outside[shaped].masked_fill_(shifted, 1.0)[:, None]
+            draws.addmm_(inside - draws @ self.basis, self.basis.T)
+        if len(self.shifts):
+            draws[shifted] += self.shifts[component[shifted] - len(self.loc)]
+        return draws
 
     def component_log_probs(self, value: Tensor) -> Tensor:
-        """The ``(k, n)`` log of each component's weight times its density at ``(n, d)`` points."""
+        """The ``(k + m, n)`` log of each component's weight times its density at ``(n, d)`` points."""
         dimension, rank = self.basis.shape
         identity = torch.eye(rank, dtype=self.loc.dtype, device=self.loc.device)
         whiten = torch.linalg.solve_triangular(self.scale_tril, identity, upper=False)
         constant = (
-            self.logits.log_softmax(0)
-            - self.scale_tril.diagonal(dim1=1, dim2=2).log().sum(1)
+            -self.scale_tril.diagonal(dim1=1, dim2=2).log().sum(1)
             - (dimension - rank) * self.outside.log()
-            - dimension / 2 * math.log(2 * math.pi)
         )
         shift = -(whiten @ self.loc[:, :, None]).flatten(0, 1)
         inside = value @ self.basis
@@ -126,10 +149,15 @@ class SubspaceMixture(TorchDistribution):
             ],
             dim=1,
         )
+        if rank < dimension or len(self.shifts):
+            squares = value.norm(dim=1).square()
         if rank < dimension:
-            rest = value.norm(dim=1).square() - inside.square().sum(1)
-            distances = distances + rest / self.outside[:, None].square()
-        return constant[:, None] - 0.5 * distances
+            distances += (squares - inside.square().sum(1)) / self.outside[:, None].square()
+        logs = distances.mul_(-0.5).add_(constant[:, None])
+        if len(self.shifts):
+            plain = torch.addmm(-0.5 * self.shifts.square().sum(1, keepdim=True), self.shifts, value.T)
+            logs = torch.cat([logs, plain.sub_(0.5 * squares)])
+        return logs.add_(self.logits.log_softmax(0)[:, None] - dimension / 2 * math.log(2 * math.pi))
 
     def log_prob(self, value: Tensor) -> Tensor:
         if self._validate_args:

@@ -1,4 +1,4 @@
-"""The finished runs as training data, and the scales on which their outputs are modelled."""
+"""The finished runs as training data."""
 
 from __future__ import annotations
 
@@ -13,7 +13,6 @@ from cesis_torch.methods.base import Context
 
 MOST_RUNS = 12_000
 HOLD_OUT_EVERY = 5
-STRONG_SKEW = 2.0
 
 
 @dataclass(frozen=True)
@@ -22,12 +21,14 @@ class Evidence:
 
     Attributes:
         level: The threshold to aim at: the study's own, or a lower one while failures are scarce.
+        values: The inputs of the first few runs, in their own units.
         rounds: The round of each run.
         held_out: Runs that the index is never trained on.
         bulk: The 5%, 50% and 95% quantiles of the severity under the inputs' own distribution.
     """
 
     points: Tensor
+    values: Tensor
     severity: Tensor
     log_weights: Tensor
     log_ratios: Tensor | None
@@ -63,6 +64,7 @@ def gather(context: Context) -> Evidence | None:
     gradients = column([r.gradients for r in rounds])
     return Evidence(
         points=torch.cat([r.plan.points[i] for r, i in pairs]),
+        values=rounds[0].values[rows[0][:256]],
         severity=severity,
         log_weights=torch.cat(
             [r.log_weights[i] + math.log(len(r) / r.plan.group_count) for r, i in pairs]
@@ -114,57 +116,3 @@ def _bulk(severity: Tensor, log_weights: Tensor) -> tuple[float, float, float]:
     positions = torch.searchsorted(cumulative, cumulative.new_tensor([0.05, 0.5, 0.95]))
     low, middle, high = severity[positions.clamp(max=len(severity) - 1)].tolist()
     return low, middle, high
-
-
-def own_scale(evidence: Evidence) -> Tensor:
-    """The severity, near linear between the bulk and the level, and logarithmic far from both.
-
-    Like every scale here it is zero at the level, finite, and free of the output's units.
-    """
-    return _centred(evidence.severity, evidence.failed, evidence.bulk[1])
-
-
-def straight_scale(evidence: Evidence) -> Tensor:
-    """As :func:`own_scale`, after a shifted logarithm if the output is strongly skewed."""
-    low, middle, high = evidence.bulk
-    if not -math.inf < low < middle < high < math.inf:
-        return own_scale(evidence)
-    skew = (high - middle) / (middle - low)
-    # The origin of the three-parameter lognormal through these quantiles.
-    if skew > STRONG_SKEW:
-        origin = middle - (high - middle) / (skew - 1)
-        gap = low - origin
-    elif skew < 1 / STRONG_SKEW:
-        origin = middle + (high - middle) / (1 - skew)
-        origin, gap = max(origin, evidence.level), origin - high
-    else:
-        return own_scale(evidence)
-    gap = 0.2 * max(gap, 1e-9 * (high - low))
-    logarithm = ((evidence.severity - origin) / gap).asinh()
-    return _centred(logarithm, evidence.failed, math.asinh((middle - origin) / gap))
-
-
-def rank_scale(evidence: Evidence) -> Tensor:
-    """Normal scores of the runs' ranks, which no monotone change of the output can alter."""
-    _, inverse, counts = evidence.severity.unique(return_inverse=True, return_counts=True)
-    ranks = (counts.cumsum(0) - counts / 2).double()
-    scores = torch.special.ndtri(ranks / len(evidence))[inverse]
-    return scores - _boundary(scores, evidence.failed)
-
-
-def _boundary(values: Tensor, failed: Tensor) -> Tensor:
-    """Midway between the worst safe run and the mildest failure, which matters with ties."""
-    mildest = values[failed].min()
-    return mildest - 1 if failed.all() else (values[~failed].max() + mildest) / 2
-
-
-def _centred(values: Tensor, failed: Tensor, typical: float) -> Tensor:
-    finite = values[values.isfinite()]
-    low, high = (float(finite.min()), float(finite.max())) if len(finite) else (0.0, 0.0)
-    margin = 0.1 * (high - low) or max(abs(high), 1.0)
-    values = values.clamp(low - margin, high + margin)
-    centre = _boundary(values, failed)
-    distance = (values - centre).abs()
-    bulk_distance = abs(min(max(typical, low), high) - float(centre))
-    unit = 2 * max(bulk_distance, float(distance.median())) or float(distance.max())
-    return ((values - centre) / unit).asinh()

@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from cesis_torch.estimation.estimator import effective_size
-from cesis_torch.methods.adaptive.thinning import EvenSampler, standard_log_prob
+from cesis_torch.methods.adaptive.evidence import Evidence
+from cesis_torch.methods.adaptive.thinning import EvenSampler
 from cesis_torch.mixtures import Shrinkage, WeightedPoints, run_em, select_order
 from cesis_torch.mixtures.subspace import SubspaceMixture
 
@@ -18,24 +20,40 @@ CANDIDATES = 3072
 FITTED_POINTS = 1024
 ENOUGH_CANDIDATES = 300
 import os
+SHR=.1;INF=1
 
 
-def spherical(basis: Tensor, parts: list[tuple[float, float, float]]) -> SubspaceMixture:
-    """Centred components, each given as its weight and its scales inside and outside the basis."""
-    weights, inside, outside = basis.new_tensor(parts).T
-    identity = torch.eye(basis.shape[1], dtype=basis.dtype, device=basis.device)
-    loc = basis.new_zeros(len(parts), basis.shape[1])
-    return SubspaceMixture(basis, weights.log(), loc, inside[:, None, None] * identity, outside)
+class Target(NamedTuple):
+    """The fit to the aim: ``shaped`` along the basis, ``mixture`` with the routes' shifts too."""
+
+    shaped: SubspaceMixture
+    mixture: SubspaceMixture
+    log_mass: float
+
+    def state(self) -> dict[str, Tensor]:
+        return {**self.shaped.tensors(), "log_mass": self.shaped.loc.new_tensor(self.log_mass)}
 
 
-def widened(mixture: SubspaceMixture) -> SubspaceMixture:
+def fit_failures(evidence: Evidence, basis: Tensor, generator: torch.Generator) -> SubspaceMixture:
+    """Plain weighted EM on the latest failures, which owes nothing to the model of ``s``."""
+    failed = evidence.failed
+    recent = failed & (evidence.rounds >= evidence.rounds[failed].max() - 1)
+    log_weights, _ = tempered(evidence.log_weights[recent], min(int(recent.sum()) / 4, 10))
+    return fit_points(evidence.points[recent], log_weights, basis, generator, (1, 2, 4), 1.0)
+
+
+def radius(mixture: SubspaceMixture) -> float:
+    """About how many standard deviations from the prior's centre the mixture lies."""
+    excess = (torch.linalg.svdvals(mixture.scale_tril).square() - 1).clamp(min=0).sum(1)
+    return float(mixture.logits.softmax(0) @ (mixture.loc.square().sum(1) + excess).sqrt())
+
+
+def widened(mixture: SubspaceMixture, stretch: float = 1.0) -> SubspaceMixture:
     """A copy with tails like the prior's, where the fit's own would let the weights grow."""
     covariance = 1.3 * mixture.scale_tril @ mixture.scale_tril.mT
     variances, axes = torch.linalg.eigh(covariance)
     covariance = axes * variances.clamp(min=0.8)[:, None] @ axes.mT
-    return SubspaceMixture(
-        **{**mixture.tensors(), "scale_tril": torch.linalg.cholesky(covariance)}
-    )
+    return mixture.replace(loc=stretch * mixture.loc, scale_tril=torch.linalg.cholesky(covariance), shifts=stretch * mixture.shifts)
 
 
 def rebased(mixture: SubspaceMixture, basis: Tensor) -> SubspaceMixture:
@@ -46,7 +64,7 @@ def rebased(mixture: SubspaceMixture, basis: Tensor) -> SubspaceMixture:
     covariance = factor @ factor.mT + (mixture.outside[:, None, None].square() + 1e-9) * uncovered
     covariance.diagonal(dim1=1, dim2=2).add_(1e-12)
     scale_tril = torch.linalg.cholesky(covariance)
-    return SubspaceMixture(basis, mixture.logits, mixture.loc @ overlap.T, scale_tril, mixture.outside)
+    return mixture.replace(basis=basis, loc=mixture.loc @ overlap.T, scale_tril=scale_tril)
 
 
 def fit_points(
@@ -68,11 +86,11 @@ def fit_points(
     inside = points @ basis
     prepared = WeightedPoints(inside, counts.double().log())
     identity = torch.eye(rank, dtype=basis.dtype, device=basis.device)
-    shrinkage = Shrinkage(identity, caution * rank, size)
+    shrinkage = Shrinkage(identity, caution * rank + SHR * max(rank - 4, 0) ** 2, size)
     fit = select_order(
         lambda k: run_em(prepared, k, generator, max_steps=12, tolerance=4e-3, shrinkage=shrinkage),
         [k for k in orders if k == 1 or k <= size / 3],
-        2 * size,
+        2 * size if rank <= 4 else size,
         window=2,
     )
     outside = 1.0
@@ -85,25 +103,60 @@ def fit_points(
 
 def fit_target(
     log_importance: Callable[[Tensor], Tensor],
-    start: SubspaceMixture,
-    explorer: SubspaceMixture,
+    state: Mapping[str, Tensor],
+    observed: SubspaceMixture,
+    scouts: SubspaceMixture,
+    routes: Tensor,
     generator: torch.Generator,
-) -> tuple[SubspaceMixture, float]:
-    """Fit the prior times ``importance`` by cross-entropy steps on candidates, which cost no run.
-
-    Also returns the log of that product's integral.
-    """
+) -> Target:
+    """Fit the prior times ``importance`` by cross-entropy steps on candidates, which cost no run."""
+    start = observed
+    if "loc" in state:
+        last = SubspaceMixture(*(state[name] for name in SubspaceMixture.arg_constraints))
+        start = SubspaceMixture.blend([(0.75, rebased(last, observed.basis)), (0.25, observed)])
+    shifts, shift_logits = _along(routes, log_importance, generator)
+    fitted = _with_shifts(start, shifts, shift_logits)
     for _ in range(5):
-        source = SubspaceMixture.blend([(0.55, start), (0.25, widened(start)), (0.2, explorer)])
+        source = SubspaceMixture.blend([(0.55, fitted), (0.25, widened(fitted)), (0.2, scouts)])
         points, log_weights, _ = EvenSampler(source, CANDIDATES, generator).draw(1, CANDIDATES)
         log_weights = log_weights + log_importance(points)
         flattened, power = tempered(log_weights, ENOUGH_CANDIDATES / 2)
-        settled = effective_size(log_weights) > ENOUGH_CANDIDATES
-        if os.environ.get("V"): print("   cand ess", round(effective_size(log_weights)), power)
-        start = fit_points(points, flattened, start.basis, generator, ORDERS if power > 0.7 else (6,), 0.05)
-        if settled:
+        if os.environ.get("V"): print("   cand ess", round(effective_size(log_weights)), power, len(routes))
+        orders = ORDERS if power > 0.7 else (6,)
+        shaped = fit_points(points, flattened, start.basis, generator, orders, 0.05)
+        fitted = _with_shifts(shaped, shifts, shift_logits)
+        if effective_size(log_weights) > ENOUGH_CANDIDATES:
             break
-    return start, float(log_weights.logsumexp(0)) - math.log(CANDIDATES)
+    if len(shifts):
+        fitted = _reweighted(fitted, points, flattened)
+    return Target(shaped, fitted, float(log_weights.logsumexp(0)) - math.log(CANDIDATES))
+
+
+def _along(routes: Tensor, log_importance: Callable[[Tensor], Tensor], generator: torch.Generator) -> tuple[Tensor, Tensor]:
+    """The target's centre and log mass along each route."""
+    if not len(routes):
+        return routes, routes.new_zeros(0)
+    lengths = torch.arange(0.5, 10, 0.5, dtype=routes.dtype, device=routes.device)
+    # A typical point is far from the origin in the other directions, and the trend may know that.
+    aside = routes.new_empty(routes.shape).normal_(generator=generator)
+    aside -= (aside * routes).sum(1, keepdim=True) * routes
+    points = aside[:, None] + lengths[:, None] * routes[:, None]
+    log_mass = log_importance(points.flatten(0, 1)).view(len(routes), -1) - lengths**2 / 2
+    return (log_mass.softmax(1) @ lengths).clamp(min=1)[:, None] * routes, log_mass.logsumexp(1)
+
+
+def _with_shifts(mixture: SubspaceMixture, shifts: Tensor, logits: Tensor) -> SubspaceMixture:
+    logits = torch.cat([mixture.logits.log_softmax(0), (0.5 * logits).log_softmax(0).clamp(min=-30)])
+    return mixture.replace(logits=logits, shifts=shifts)
+
+
+def _reweighted(mixture: SubspaceMixture, points: Tensor, log_weights: Tensor) -> SubspaceMixture:
+    """EM on the components' weights alone, keeping some of each since the candidates are few."""
+    joint = mixture.component_log_probs(points).log_softmax(0).clamp(min=-200).exp()
+    weights, factor = log_weights.softmax(0), torch.ones_like(mixture.logits)
+    for _ in range(3):
+        factor = factor * (joint @ (weights / (factor @ joint))) / mixture.logits.softmax(0)
+    return mixture.replace(logits=mixture.logits + (0.7 * factor + 0.3).log())
 
 
 def tempered(log_weights: Tensor, size: float) -> tuple[Tensor, float]:

@@ -4,8 +4,15 @@ from __future__ import annotations
 
 import math
 
+from cesis_torch.estimation.estimator import effective_size
+from cesis_torch.methods.adaptive.evidence import Evidence
 from cesis_torch.methods.adaptive.thinning import REPLICATES
 from cesis_torch.methods.base import Context, largest_round
+
+MOST_CANDIDATES_A_RUN = 8
+SPARE_CANDIDATES = 400_000
+CANDIDATE_NUMBERS = 2e7
+LEAST_EFFICIENCY = 0.08
 
 
 def round_size(context: Context) -> int:
@@ -13,11 +20,42 @@ def round_size(context: Context) -> int:
     dimension, budget = context.inputs.dimension, context.budget
     first = min(max(0.035 * budget, min(budget / 5, 128)), 512)
     first = max(first, min(dimension, budget / 12))
-    spent = budget - context.remaining
+    spent = context.spent
     growth = 0.5 if spent < 15_000 else 1.0
     size = min(max(first, growth * spent), 2 * largest_round(dimension))
     size = REPLICATES * max(1, round(size / REPLICATES))
     return context.remaining if context.remaining < 1.5 * size else size
+
+
+def oversampling(runs: int, dimension: int) -> float:
+    """Candidates a run. So large a round that thinning would be its main cost goes without."""
+    most = min(MOST_CANDIDATES_A_RUN, max(3, CANDIDATE_NUMBERS / (runs * dimension)))
+    return min(most, 1 + SPARE_CANDIDATES / runs) if runs <= SPARE_CANDIDATES / 2 else 1.0
+
+
+def youth(context: Context) -> float:
+    """From 1 at the start towards 0, as exploring gives way to measuring."""
+    return min(1.0, min(600, 0.1 * context.budget) / context.spent)
+
+
+def efficiency(context: Context, evidence: Evidence, log_mass: float) -> float:
+    """What a run of this round should be worth, against one of a later round.
+
+    The mass of the aim is proportional to the error that it predicts. While that still changes, or
+    the last round's failures had very uneven weights, later rounds will do better.
+    """
+    last = context.rounds[-1].plan.state.get("log_mass")
+    if last is None:
+        worth = 0.3 if evidence.level == context.event.level else 0.0
+    else:
+        worth = math.exp(-2 * abs(log_mass - float(last)))
+    schooling = max(min(300, 0.1 * context.budget), 3 * context.inputs.dimension)
+    worth *= context.spent / (context.spent + schooling)
+    weights = evidence.log_weights[evidence.failed & (evidence.rounds == len(context.rounds) - 1)]
+    if len(weights) >= 10:
+        worth *= min(1.0, 6 * (effective_size(weights) - 1) / len(weights))
+    # A poor round mostly gives too little and rarely far too much: leave it out altogether.
+    return worth if worth >= LEAST_EFFICIENCY else 0.0
 
 
 def credit(context: Context, runs: int, efficiency: float) -> float:

@@ -91,9 +91,9 @@ class Ridge:
         return candidates[best], target - residuals[best]
 
 
-def logistic(design: Tensor, outcome: Tensor, offset: Tensor, precision: Tensor) -> tuple[Tensor, Tensor]:
+def logistic(design: Tensor, outcome: Tensor, offset: Tensor, precision: Tensor, start: Tensor | None = None) -> tuple[Tensor, Tensor]:
     """Coefficients and leave-one-out log odds of a logistic regression, by damped Newton steps."""
-    coefficients = design.new_zeros(design.shape[1])
+    coefficients = design.new_zeros(design.shape[1]) if start is None else start
 
     def loss(candidate: Tensor) -> float:
         odds = offset + design @ candidate
@@ -101,7 +101,7 @@ def logistic(design: Tensor, outcome: Tensor, offset: Tensor, precision: Tensor)
         return float(misfit + 0.5 * precision @ candidate.square())
 
     current = loss(coefficients)
-    for _ in range(8):
+    for _ in range(12):
         chance = (offset + design @ coefficients).clamp(-30, 30).sigmoid()
         curvature = chance * (1 - chance)
         active = curvature > 1e-4

@@ -7,10 +7,13 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from cesis_torch.methods.adaptive.evidence import Evidence, own_scale, rank_scale, straight_scale
-from cesis_torch.methods.adaptive.index import Reduction
+from cesis_torch.methods.adaptive.evidence import Evidence
+from cesis_torch.methods.adaptive.reduction import Reduction
+from cesis_torch.methods.adaptive.scales import own_scale, rank_scale, straight_scale
 from cesis_torch.methods.adaptive.smoother import BLOCK, Features, Ridge, logistic
-import os
+import os, math
+from torch.nn.functional import binary_cross_entropy_with_logits
+TF=30.;MARGIN=1.
 MOST_BUMPS = int(os.environ.get("M",160))
 LP=float(os.environ.get("LP",1)); VIEWS=os.environ.get("VIEWS","or")
 
@@ -45,8 +48,7 @@ class Surrogate:
 
     reduction: Reduction
     features: Features
-    views: tuple[View, ...]
-    blend: Tensor
+    views: tuple[tuple[float, View], ...]
     correction: Tensor
     ratio: tuple[Tensor, float, float] | None
 
@@ -55,8 +57,8 @@ class Surrogate:
         odds, ratios = [], []
         for block in points.split(BLOCK):
             design = self.features(self.reduction(block))
-            opinions = torch.stack([view.log_odds(design) for view in self.views], 1)
-            odds.append(_softened(opinions) @ self.blend + design @ self.correction)
+            opinions = (weight * _softened(view.log_odds(design)) for weight, view in self.views)
+            odds.append(sum(opinions, design @ self.correction))
             if self.ratio is not None:
                 ratios.append((design @ self.ratio[0]).clamp(*self.ratio[1:]))
         log_odds = torch.cat(odds).double().nan_to_num(0.0).clamp(-600, 600)
@@ -75,16 +77,27 @@ def fit_surrogate(
     features = Features.around(coordinates, centres)
     design = features(coordinates)
     plain = Ridge(design)
-    views, opinions = zip(
-        *(_fit_view(plain, scale(evidence)[rows].float()) for scale in [dict(o=own_scale,r=rank_scale,s=straight_scale)[c] for c in VIEWS]),
-        strict=True,
-    )
-    blend, correction = _calibrate(design, _softened(torch.stack(opinions, 1)), failed.float())
+    outcome = failed.float()
+    # The failures alone: best where the output says no more than that, or misleads.
+    freedom = torch.ones_like(design[0])
+    freedom[: features.trend_terms] = TF
+    loss, correction = _correct(design, outcome, torch.zeros_like(outcome), freedom, (1.0, 0.1))
+    views: tuple[tuple[float, View], ...] = ()
+    if len(evidence.severity.unique()) > 2:
+        scales = [dict(o=own_scale,r=rank_scale,s=straight_scale)[c] for c in VIEWS]
+        fits = [_fit_view(plain, scale(evidence)[rows].float()) for scale in scales]
+        opinions = _softened(torch.stack([odds for _, odds in fits], 1))
+        blend = _blend(opinions, outcome)
+        rival = _correct(design, outcome, opinions @ blend, torch.ones_like(freedom), (30.0, 2.0, 0.15))
+        if os.environ.get("V"): print("   blend", blend, rival[0], "pure", loss)
+        if rival[0] < loss + MARGIN:
+            correction = rival[1]
+            views = tuple(zip(blend.tolist(), (view for view, _ in fits), strict=True))
     ratio = None
     if evidence.log_ratios is not None:
         log_ratios = evidence.log_ratios[rows].clamp(min=-100).float()
         ratio = plain.fit(log_ratios)[0], float(log_ratios.min()), float(log_ratios.max())
-    return Surrogate(reduction, features, views, blend, correction, ratio)
+    return Surrogate(reduction, features, views, correction, ratio)
 
 
 def _softened(log_odds: Tensor) -> Tensor:
@@ -136,22 +149,27 @@ def _residual_odds(residuals: Tensor) -> tuple[Tensor, Tensor]:
     return torch.cat([knots[:1], knots[0] + gaps.cumsum(0)]), odds
 
 
-def _calibrate(design: Tensor, opinions: Tensor, failed: Tensor) -> tuple[Tensor, Tensor]:
-    """Weigh the views by how well they foretold failures, then let the failures overrule them."""
+def _blend(opinions: Tensor, outcome: Tensor) -> Tensor:
+    """Weigh the views by how well they foretold failures."""
     count = opinions.shape[1]
     inputs = torch.cat([opinions, opinions.new_ones(len(opinions), 1)], 1)
     precision = opinions.new_tensor([4.0] * count + [1.0])
-    shift, _ = logistic(inputs, failed, opinions.mean(1), precision)
+    shift, _ = logistic(inputs, outcome, opinions.mean(1), precision)
     blend = shift[:count] + 1 / count
     # A negative weight would turn into nonsense far from the runs.
-    blend = blend.clamp(min=0) * blend.sum().clamp(min=0.05) / blend.clamp(min=0).sum().clamp(min=1e-9)
-    offset = opinions @ blend
-    best = None
-    for strength in (LP*30.0, LP*2.0, LP*0.15):
-        coefficients, unseen = logistic(design, failed, offset, design.new_full(design.shape[1:], strength))
-        loss = float(torch.nn.functional.binary_cross_entropy_with_logits(unseen, failed, reduction="sum"))
-        if best is not None and loss > best[0] - 1:
+    positive = blend.clamp(min=1e-6)
+    return positive * blend.sum().clamp(min=0.05) / positive.sum()
+
+
+def _correct(
+    design: Tensor, outcome: Tensor, offset: Tensor, freedom: Tensor, strengths: tuple[float, ...]
+) -> tuple[float, Tensor]:
+    """Let the failures overrule ``offset``, as far as that predicts unseen runs better."""
+    best = math.inf, torch.zeros_like(freedom)
+    for strength in strengths:
+        coefficients, unseen = logistic(design, outcome, offset, strength / freedom, best[1])
+        loss = float(binary_cross_entropy_with_logits(unseen, outcome, reduction="sum"))
+        if not loss < best[0] - 1:
             break
-        best = loss, coefficients, strength
-    if os.environ.get("V"): print("   blend", blend, best[2], best[0])
-    return blend, best[1]
+        best = loss, coefficients
+    return best

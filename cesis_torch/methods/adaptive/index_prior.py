@@ -1,0 +1,165 @@
+"""The parameters of the index, arranged so that a simple output takes few runs to learn."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from cesis_torch.methods.adaptive.index import SOFTNESS, Index
+
+FREE_PLANES = 20
+WAVES = 48
+FILTER_LENGTH = 40
+FILTER_DIMENSIONS = range(12, 257)
+CURVATURE_SCALE = 0.2
+INIT=.3;PD=2;MIR=1;GAM=.3;FOFF=0.
+
+
+class Parts(NamedTuple):
+    """What an index is assembled from.
+
+    Every plane is ``shared`` plus a departure. A departure is free, or is one filter slid along
+    the inputs, as in a system that may fail at any step of a sequence or at any of many like
+    parts. Each departure also appears with its sign turned, for events with two sides.
+    """
+
+    shared: Tensor  # (dimension, 1)
+    free: Tensor  # (dimension, free planes)
+    filter: Tensor  # (length,)
+    level: Tensor  # (1,), the offset of all planes
+    family_offsets: Tensor  # (2, 2), by sign and by kind of departure
+    offsets: Tensor  # (2, departures)
+    curvature: Tensor  # (dimension,)
+    common_curvature: Tensor  # (1,)
+
+    @classmethod
+    def initial(cls, like: Tensor) -> Parts:
+        dimension = like.shape[1]
+        free = min(FREE_PLANES, dimension)
+        length = min(FILTER_LENGTH, dimension) if dimension in FILTER_DIMENSIONS else 0
+        departures = free + (dimension if length else 0)
+        return cls(
+            like.new_zeros(dimension, 1),
+            like.new_zeros(dimension, free),
+            0.2 * (-torch.arange(length, device=like.device).to(like) / 4).exp(),
+            like.new_full((1,), -SOFTNESS * math.log(2 * departures)),
+            like.new_zeros(2, 2),
+            like.new_zeros(2, departures),
+            like.new_zeros(dimension),
+            like.new_zeros(1),
+        )
+
+    def index(self, saturation: Tensor) -> Index:
+        dimension, free = self.free.shape
+        departures = self.free
+        if len(self.filter):
+            # Column t holds the filter, newest input first, ending at input t.
+            padded = torch.nn.functional.pad(self.filter, (dimension - 1, dimension - len(self.filter)))
+            departures = torch.cat([departures, padded.unfold(0, dimension, 1).flip(0)], 1)
+        kind = (torch.arange(departures.shape[1], device=departures.device) >= free).long()
+        return Index(
+            self.shared + torch.cat([departures, -departures], 1),
+            (self.level + self.family_offsets[:, kind] + self.offsets).flatten(),
+            self.curvature + self.common_curvature / math.sqrt(dimension),
+            saturation,
+        )
+
+
+class Prior:
+    """Maps a flat vector of parameters, standard normal a priori, to :class:`Parts`.
+
+    Slopes are expected where the last fit put them: on the same inputs, on the same slow waves
+    across neighbouring inputs, and along the same directions. Measured gradients, if any, come
+    before all of these.
+
+    Args:
+        usage: Each plane's mean share in the last fit, or None before the first.
+        gradient_axes: ``(dimension, m)`` principal directions, each scaled by its strength.
+    """
+
+    def __init__(
+        self, last: Parts, index: Index, usage: Tensor | None, gradient_axes: Tensor | None
+    ) -> None:
+        self.last = last
+        dimension, free = last.free.shape
+        variance = last.curvature.new_full((dimension,), 1 / dimension)
+        axes = [last.free[:, :0]]
+        if usage is not None:
+            energy = index.slopes.square() @ usage + 2 * index.curvature.square()
+            variance = 0.5 * variance + 0.5 * energy / energy.sum().clamp(min=1e-30)
+            departures = last.free * usage.view(2, -1).sum(0)[:free].sqrt()
+            waves = _waves(variance)
+            excess = (waves.T @ departures).square().sum(1) / departures.square().sum().clamp(min=1e-30)
+            excess = (excess - 1.5 / dimension).clamp(min=0)
+            variance = variance * (1 - 0.8 * excess.sum())
+            directions, strength, _ = torch.linalg.svd(departures, full_matrices=False)
+            axes += [waves * excess.sqrt(), GAM * directions * (strength - 0.1).clamp(min=0)]
+        if gradient_axes is not None:
+            axes.append(gradient_axes)
+            variance = variance * 0.1 * (1 - gradient_axes.square().sum()).clamp(min=0.1)
+        self.scale = variance.sqrt()[:, None]
+        self.axes = torch.cat(axes, 1)
+        self.axes = self.axes[:, self.axes.any(0)]
+        rows = dimension + self.axes.shape[1]
+        self.shapes = [(rows, 1), (rows, free), *(part.shape for part in last[2:])]
+
+    def parts(self, flat: Tensor) -> Parts:
+        pieces = flat.split([math.prod(shape) for shape in self.shapes])
+        raw = Parts(*(piece.view(shape) for piece, shape in zip(pieces, self.shapes, strict=True)))
+        dimension = len(self.scale)
+        shared, free = (self.scale * p[:dimension] + self.axes @ p[dimension:] for p in raw[:2])
+        return raw._replace(
+            shared=shared, free=free, curvature=CURVATURE_SCALE * self.scale[:, 0] * raw.curvature
+        )
+
+    def flatten(self, parts: Parts, generator: torch.Generator) -> Tensor:
+        """Parameters for ``parts``, shaken so that planes which have merged can part again."""
+        axes = self.axes / self.scale
+        inner = axes.T @ axes + torch.diag(axes.new_ones(axes.shape[1]))
+
+        def smallest(slopes: Tensor) -> Tensor:
+            along = torch.linalg.solve(inner, axes.T @ (slopes / self.scale))
+            return torch.cat([slopes / self.scale - axes @ along, along])
+
+        free = smallest(parts.free)
+        return _flatten(
+            parts._replace(
+                shared=smallest(parts.shared),
+                free=free + torch.empty_like(free).normal_(0, INIT, generator=generator),
+                curvature=parts.curvature / (CURVATURE_SCALE * self.scale[:, 0]),
+            )
+        )
+
+    def penalty(self, noise: float, runs: int) -> Tensor:
+        """Each parameter's weight in the ridge penalty."""
+        plain = noise**2
+        # Strong enough that noise alone hardly parts the planes.
+        parting = PD * noise * math.sqrt(runs / len(self.scale)) / (2 * SOFTNESS * 32)
+        return self._filled(plain, parting, 20 * plain, 0.0, plain, 4 * plain, plain, 10 * plain)
+
+    def stiffness(self, linear: Tensor, squares: Tensor, weights: Tensor) -> Tensor:
+        """About the diagonal of the loss's Hessian, to precondition the search."""
+        dimension, free = self.last.free.shape
+        rows = torch.cat([1.3 * self.scale, 2 * (linear @ self.axes).square().mean(0)[:, None]])
+        curvature = 3 * (CURVATURE_SCALE * self.scale[:, 0]).square()
+        common = (weights * squares.sum(1).square()).mean() / dimension
+        each = 1 / self.last.offsets.shape[1]
+        return len(linear) * self._filled(rows, 0.4 * rows / free, 1.0, 1.0, 0.3, each, curvature, common)
+
+    def _filled(self, *values: float | Tensor) -> Tensor:
+        pairs = zip(self.shapes, values, strict=True)
+        return _flatten([self.scale.new_zeros(shape) + value for shape, value in pairs])
+
+
+def _flatten(parts: Parts | list[Tensor]) -> Tensor:
+    return torch.cat([part.flatten() for part in parts])
+
+
+def _waves(like: Tensor) -> Tensor:
+    """The slowest cosines across the inputs, which sequences and images tend to respond to."""
+    steps = torch.arange(len(like), device=like.device).to(like)
+    waves = ((steps[:, None] + 0.5) * steps[: min(WAVES, len(like) // 2)] * (math.pi / len(like))).cos()
+    return waves / waves.norm(dim=0)

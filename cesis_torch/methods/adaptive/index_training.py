@@ -1,0 +1,183 @@
+"""Fitting the index: penalised robust regression by L-BFGS, stopped where unseen runs fit best."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from scipy import optimize
+from torch import Tensor
+
+from cesis_torch.methods.adaptive.directions import distinct_directions
+from cesis_torch.methods.adaptive.evidence import Evidence
+from cesis_torch.methods.adaptive.index import Index, terms
+from cesis_torch.methods.adaptive.index_prior import Parts, Prior
+from cesis_torch.methods.adaptive.scales import straight_scale
+
+PASSES = 2
+STEPS = 25
+UNDERSHOOT_COST = 3.0
+RESEED=1;SEEDAT=0;SEEDLEN=.6;WFLOOR=.2;CEIL=1.
+import os
+
+
+class Sample(NamedTuple):
+    linear: Tensor
+    squares: Tensor
+    target: Tensor
+    lowest: Tensor
+    highest: Tensor
+    weights: Tensor
+    rows: Tensor
+
+    def residuals(self, index: Index) -> tuple[Tensor, Tensor, Tensor]:
+        """Residuals, their weights, and the planes' shares.
+
+        Falling short costs more, so the trend rises with the output's spread as well as its mean.
+        """
+        trend, shares = index.evaluate(self.linear, self.squares)
+        residuals = (self.target - trend).clamp(self.lowest, self.highest)
+        side = 2 * (1 + (UNDERSHOOT_COST - 1) * (residuals > 0)) / (1 + UNDERSHOOT_COST)
+        return residuals, self.weights * side, shares
+
+    def error(self, index: Index) -> float:
+        residuals, weights, _ = self.residuals(index)
+        return math.sqrt(float(weights @ _huber(residuals, 0.5) / self.weights.sum()) * 2)
+
+
+class Trained(NamedTuple):
+    """``overfitted`` tells whether the fit is much closer on its own runs than on unseen ones."""
+
+    parts: Parts
+    index: Index
+    overfitted: bool
+
+
+def train_index(
+    evidence: Evidence,
+    saturation: Tensor,
+    parts: Parts | None,
+    gradient_axes: Tensor | None,
+    generator: torch.Generator,
+) -> Trained:
+    """Improve on ``parts``, the last round's fit if there is one."""
+    train, check = _samples(evidence, saturation)
+    fitted = parts is not None
+    parts = parts or Parts.initial(train.linear)
+    for number in range(PASSES):
+        index = parts.index(saturation)
+        residuals, weights, shares = train.residuals(index)
+        prior = Prior(parts, index, shares.mean(1) if fitted else None, gradient_axes)
+        start = parts
+        if fitted and number == PASSES - 2 + SEEDAT and RESEED:
+            start = _reseeded(parts, index, train, evidence.gradients)
+        parts, fitted = _descend(prior, start, saturation, train, check, generator), True
+    index = parts.index(saturation)
+    if os.environ.get("V"): print("   index", len(train.target), round(check.error(index),3), round(train.error(index),3), "filter", parts.filter.norm(), "free", parts.free.norm(dim=0).max(), parts.family_offsets.flatten())
+    return Trained(parts, index, check.error(index) > 1.15 * train.error(index))
+
+
+def _samples(evidence: Evidence, saturation: Tensor) -> tuple[Sample, Sample]:
+    target = straight_scale(evidence)
+    # In about the first round's spread, so that a linear output has a slope near 1.
+    first = target[evidence.rounds == 0]
+    unit = max(float(first.std(correction=0)), 0.1 * float(target.std()), 1e-9) / 1.3
+    target = ((target - first.median()) / unit).float()
+    # How far a run overshoots the level does not matter, and an output stuck at its floor or
+    # ceiling only bounds the trend.
+    target = target.clamp(max=float(target[evidence.failed].min()) + CEIL)
+    infinite = torch.full_like(target, math.inf)
+    lowest = torch.where(target == target.max(), 0.0, -infinite)
+    highest = torch.where(target == target.min(), 0.0, infinite)
+    # Runs far outside the shell where the prior lies say little about the output within it.
+    dimension = evidence.points.shape[1]
+    excess = (evidence.points.norm(dim=1).square() - dimension - 25) / (3 * math.sqrt(2 * dimension))
+    weights = (1 / (1 + excess.clamp(min=0).square())).clamp(min=WFLOOR).float()
+
+    def sample(chosen: Tensor, most: int) -> Sample:
+        rows = chosen.nonzero().squeeze(-1)
+        if len(rows) > most:  # Early rounds are the broad ones: keep more of them.
+            spacing = torch.linspace(0, 1, most, dtype=torch.float64, device=rows.device)
+            rows = rows[(spacing * (most - 1) + spacing**2 * (len(rows) - most)).long()]
+        columns = (column[rows] for column in (target, lowest, highest, weights))
+        return Sample(*terms(evidence.points[rows], saturation), *columns, rows)
+
+    most = 1500 + 80 * dimension
+    return sample(~evidence.held_out, most), sample(evidence.held_out, most // 3)
+
+
+def _reseeded(parts: Parts, index: Index, train: Sample, gradients: Tensor | None) -> Parts:
+    """Move the least useful free planes onto the high runs that the trend explains worst."""
+    residuals, weights, shares = train.residuals(index)
+    high = train.target >= train.target.quantile(0.7)
+    count = parts.free.shape[1]
+    usage = shares[:, high].mean(1).view(2, -1).sum(0)[:count]
+    kept = distinct_directions(parts.free.T[usage.argsort(descending=True)], 0.8)[0]
+    busy = torch.zeros_like(usage, dtype=torch.bool)
+    busy[usage.argsort(descending=True)[kept]] = True
+    idle = (~busy | (usage < 0.1 / count)).nonzero().squeeze(-1)
+    worst = (residuals * weights * high).topk(min(len(residuals), 8 * count)).indices
+    hints = train.linear[worst] if gradients is None else gradients[train.rows[worst]]
+    positions, directions = distinct_directions(hints, 0.7)
+    idle = idle[: len(positions)]
+    seeds, directions = worst[positions[: len(idle)]], directions[: len(idle)].float()
+    length = float((index.slopes.square().sum(0) @ shares[:, high].mean(1)).sqrt())
+    slopes = directions * max(length, 1.0) * (SEEDLEN if gradients is None else 1.0)
+    # Each new plane passes through its run.
+    heights = (train.linear[seeds] * slopes).sum(1) + train.squares[seeds] @ index.curvature
+    free, offsets = parts.free.clone(), parts.offsets.clone()
+    free[:, idle] = slopes.T - parts.shared
+    offsets[:, idle] = train.target[seeds] - heights - parts.level - parts.family_offsets[:, :1]
+    offsets[1, idle] -= 1
+    return parts._replace(free=free, offsets=offsets)
+
+
+def _descend(
+    prior: Prior, start: Parts, saturation: Tensor, train: Sample, check: Sample, generator: torch.Generator
+) -> Parts:
+    best = prior.last
+    least = check.error(best.index(saturation))
+    noise = max(least, 1e-3)
+    penalty = prior.penalty(noise, len(train.target))
+    step = (prior.stiffness(train.linear, train.squares, train.weights) + penalty).rsqrt()
+
+    def objective(position: np.ndarray) -> tuple[float, np.ndarray]:
+        flat = (step.new_tensor(position) * step).requires_grad_()
+        with torch.enable_grad():
+            index = prior.parts(flat).index(saturation)
+        residuals, weights, shares = train.residuals(index)
+        loss = (weights * _huber(residuals, 2 * noise)).double().sum()
+        # By hand over the runs, which halves the time; autograd only undoes the assembly.
+        pull = -weights * residuals / (1 + (residuals / (2 * noise)).square()).sqrt()
+        shares.mul_(pull)
+        (gradient,) = torch.autograd.grad(
+            (index.slopes, index.offsets, index.curvature),
+            flat,
+            ((shares @ train.linear).T, shares.sum(1), pull @ train.squares),
+        )
+        loss += 0.5 * (penalty * flat.square()).double().sum()
+        return float(loss), ((gradient + penalty * flat) * step).double().cpu().numpy()
+
+    def keep_if_better(position: np.ndarray) -> None:
+        nonlocal best, least
+        parts = prior.parts(step.new_tensor(position) * step)
+        error = check.error(parts.index(saturation))
+        if error < least:
+            best, least = parts, error
+
+    with torch.no_grad():
+        optimize.minimize(
+            objective,
+            (prior.flatten(start, generator) / step).double().cpu().numpy(),
+            jac=True,
+            method="L-BFGS-B",
+            callback=keep_if_better,
+            options={"maxiter": STEPS, "maxfun": 2 * STEPS, "ftol": 1e-4, "gtol": 0, "maxcor": 6},
+        )
+    return best
+
+
+def _huber(residuals: Tensor, knee: float) -> Tensor:
+    return residuals.square() / (1 + (1 + (residuals / knee).square()).sqrt())

@@ -1,0 +1,112 @@
+"""Runs from the prior and wider copies of it, which bound the weights and find new regions."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from scipy import special
+from torch import Tensor
+
+from cesis_torch.estimation import estimator
+from cesis_torch.estimation.records import Note
+from cesis_torch.methods.base import Context
+from cesis_torch.mixtures.subspace import SubspaceMixture
+
+MANY_INPUTS = 20
+WIDEST = 2.4
+"""Times the user's ``spread``."""
+THOUGHT_SAFE = 0.01
+MEMORY = 0.6
+HIDDEN_REGION = Note(
+    "hidden-region",
+    "Runs drawn far and wide keep failing where the method expects no failure, often enough to "
+    "suggest a failure region that it has not learned. The estimate may be too low. Raise the "
+    "budget, use Adaptive(gradients=True), or study each way of failing by itself.",
+)
+
+
+def blind_mixture(context: Context, spread: float) -> SubspaceMixture:
+    """The proposal while the outputs give no hint: ever wider, unless every run fails."""
+    dimension = context.inputs.dimension
+    if not context.rounds:
+        scale, shares = _damped(spread, dimension), (0.4, 0.3, 0.3)
+    elif all_fail(context):
+        scale, shares = spread, (0.9, 0.05, 0.05)
+    else:
+        scale, shares = spread * min(1.3 ** (len(context.rounds) - 1), WIDEST), (0.3, 0.3, 0.4)
+    basis = torch.eye(dimension, min(dimension, 16), dtype=torch.float64, device=context.device)
+    scales = (1.0, math.sqrt(scale), scale)
+    return _spherical(basis, [(w, s, s) for w, s in zip(shares, scales, strict=True)])
+
+
+def all_fail(context: Context) -> bool:
+    return bool(context.rounds and context.event.failed(context.rounds[-1].outputs).all())
+
+
+def scout_scale(spread: float, radius: float) -> float:
+    """Wide enough to meet, now and then, any region as near as the known failures at ``radius``."""
+    return max(min(spread, 1.8), min(0.62 * radius, WIDEST * spread))
+
+
+def scout_mixture(basis: Tensor, scale: float, suspicious: bool) -> SubspaceMixture:
+    damped = _damped(scale, len(basis))
+    widest = 1.5 if suspicious else 0.25
+    parts = [(0.35, 1, 1), (0.25, scale**0.6, 1), (0.15, scale, damped), (widest, scale, scale)]
+    return _spherical(basis, parts)
+
+
+@dataclass(frozen=True)
+class Tally:
+    """How the widest runs of recent rounds turned out.
+
+    Among many inputs their weights are too small to reveal a region that the proposal neglects.
+    Their failures still do: at scale ``c``, a half-space at distance ``b`` is hit with the
+    probability ``Phi(-b / c)``.
+    """
+
+    runs: float = 0.0
+    surprises: float = 0.0
+    scale: float = 1.0
+
+    @classmethod
+    def after(cls, context: Context) -> Tally:
+        last = context.rounds[-1]
+        if "tally" not in last.plan.state:
+            return cls()
+        runs, surprises, scale = last.plan.state["tally"].tolist()
+        surprises += int(context.event.failed(last.outputs[last.plan.state["thought_safe"]]).sum())
+        return cls(runs, surprises, scale)
+
+    def state(self, points: Tensor, log_odds: Callable[[Tensor], Tensor], scale: float) -> dict[str, Tensor]:
+        """What :meth:`after` needs to know about the points that are about to be run."""
+        dimension = points.shape[1]
+        rows = (points.norm(dim=1).square() > dimension * (1 + scale**2) / 2).nonzero().squeeze(-1)
+        if dimension <= MANY_INPUTS or not len(rows):
+            return {}
+        thought_safe = rows[log_odds(points[rows]) < math.log(THOUGHT_SAFE)]
+        counts = [MEMORY * self.runs + len(rows), MEMORY * self.surprises, scale]
+        return {"tally": points.new_tensor(counts), "thought_safe": thought_safe}
+
+    def suggests_hidden_region(self, context: Context, evidence: float) -> bool:
+        """Whether at least ``evidence`` surprises point to a tenth of the probability or more."""
+        if self.surprises < evidence:
+            return False
+        rate = (self.surprises - math.sqrt(self.surprises)) / self.runs
+        hidden = special.ndtr(self.scale * special.ndtri(rate))
+        return bool(hidden > 0.1 * estimator.failure_probability(context.rounds, context.event).value)
+
+
+def _damped(scale: float, dimension: int) -> float:
+    """Widening all of many inputs at once leaves the shell where the prior lies far behind."""
+    return 1 + (scale - 1) * min(1.0, math.sqrt(MANY_INPUTS / dimension))
+
+
+def _spherical(basis: Tensor, parts: list[tuple[float, float, float]]) -> SubspaceMixture:
+    """Centred components, each given as its weight and its scales inside and outside the basis."""
+    weights, inside, outside = basis.new_tensor(parts).T
+    identity = torch.eye(basis.shape[1], dtype=basis.dtype, device=basis.device)
+    loc = basis.new_zeros(len(parts), basis.shape[1])
+    return SubspaceMixture(basis, weights.log(), loc, inside[:, None, None] * identity, outside)

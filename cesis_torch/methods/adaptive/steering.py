@@ -1,0 +1,66 @@
+"""Where runs are wanted, and how a pool of candidates is thinned to put them there."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import logsigmoid
+
+from cesis_torch.methods.adaptive.surrogate import Surrogate
+from cesis_torch.mixtures.subspace import SubspaceMixture
+
+CERTAIN_FAILURE = 0.05
+"""Stands in for ``1 - s`` where failure is certain: those runs still carry the estimate."""
+FAINT_FAILURES = 0.3
+"""Below this many failures in the whole budget, a chance is too faint to be worth its runs."""
+EXPO=.5
+
+
+@dataclass(frozen=True)
+class Aim:
+    """The least-variance density is the prior times ``sqrt(s (1 - s))``; this is the factor."""
+
+    surrogate: Surrogate
+    budget: int
+
+    def __call__(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        """The log of the factor, and ``s``."""
+        log_odds, log_ratio = self.surrogate(points)
+        log_s = logsigmoid(log_odds)
+        s = log_s.exp()
+        worthwhile = logsigmoid(log_s - math.log(FAINT_FAILURES / self.budget))
+        log_variance = log_s + (1 - (1 - CERTAIN_FAILURE) * s).log()
+        return EXPO * log_variance + 0.5 * worthwhile + log_ratio, s
+
+
+class Source(NamedTuple):
+    """A mixture, its share of the candidates, and its share of the runs whatever the aim says."""
+
+    mixture: SubspaceMixture
+    candidates: float
+    runs: float
+
+
+class Steering:
+    """Rates of selection that turn draws from all sources into the aim plus each one's due."""
+
+    def __init__(self, aim: Aim, sources: Sequence[Source]) -> None:
+        self.aim = aim
+        mixtures = [source.mixture for source in sources]
+        total = sum(source.candidates for source in sources)
+        self.mixture = SubspaceMixture.blend([(s.candidates, s.mixture) for s in sources])
+        self.aimed_share = max(0.2, 1 - sum(source.runs for source in sources))
+        self.floors = SubspaceMixture.line_up(
+            mixtures,
+            [torch.full_like(s.mixture.logits, s.runs * total / s.candidates) for s in sources],
+        )
+
+    def __call__(self, points: Tensor, log_weights: Tensor, shares: Tensor) -> tuple[Tensor, Tensor]:
+        importance, chances = (t.view_as(log_weights) for t in self.aim(points.flatten(0, 1)))
+        aimed = (log_weights + importance).softmax(1) * points.shape[1]
+        return self.aimed_share * aimed + torch.tensordot(self.floors, shares, 1), chances
