@@ -75,9 +75,11 @@ def root_moments(wind_speed: Tensor, steps: int = STEPS) -> Iterator[tuple[Tenso
             yield moments, rotor
 
 
-@torch.inference_mode()
 def _maxima(wind_speed: Tensor) -> Tensor:
-    largest = wind_speed.new_tensor(-math.inf)
-    for moments, _ in root_moments(wind_speed):
-        largest = largest.maximum(moments)
-    return largest.amax(1) / 1000
+    # This is a million small operations. A torch function mode that sees each one, as the probe of
+    # a vectorized model does, is many times slower and mistakes their total for the memory in use.
+    with torch.inference_mode(), torch._C.DisableTorchFunction():
+        largest = wind_speed.new_tensor(-math.inf)
+        for moments, _ in root_moments(wind_speed):
+            largest = largest.maximum(moments)
+        return largest.amax(1) / 1000

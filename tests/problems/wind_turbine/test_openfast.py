@@ -252,6 +252,21 @@ def test_a_study_gives_each_run_its_own_speed_and_seed(case):
     assert len({w.number("URef") for w in winds}) == len({w.text("RandSeed1") for w in winds}) == 6
 
 
+def test_a_study_kept_beside_its_inputs_resumes_until_an_input_changes(case):
+    def study(budget):
+        (case / "study.py").write_text(f"budget = {budget}")
+        options = {"method": cesis.Crude(), "seed": 0, "checkpoint": case / "study.cesis"}
+        simulator = adapter(case, keep=True)
+        cesis.estimate(simulator.model, 1000.0, budget=budget, **options)
+        return len(list(simulator.directory.iterdir()))
+
+    assert study(3) == 3
+    assert study(5) == 5
+    edit(case.parent / "stations.txt", "title", "new title")
+    with pytest.raises(cesis.CheckpointMismatchError):
+        study(7)
+
+
 @given(
     st.floats(allow_nan=False, allow_infinity=False), st.binary().filter(lambda b: b"\n" not in b)
 )

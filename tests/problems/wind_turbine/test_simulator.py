@@ -6,6 +6,7 @@ import pytest
 import torch
 from scipy import stats
 
+import cesis_torch as cesis
 from cesis_torch.problems.wind_turbine import blade_loads, model, simulator, stored_bank
 from cesis_torch.problems.wind_turbine.blade import RADII, load_blade
 from cesis_torch.problems.wind_turbine.simulator import LOADS, root_moments
@@ -117,6 +118,19 @@ def test_the_model_runs_plain_and_under_a_plate(brief):
     with pyro.poutine.trace() as tracer, pyro.plate("runs", 3):
         assert model("edgewise").shape == (3,)
     assert tracer.trace.nodes["wind_speed"]["value"].shape == (3,)
+
+
+def test_a_study_passes_the_probe_and_runs_the_simulator_in_wide_batches(brief):
+    sizes = []
+
+    def counted():
+        load = model()
+        sizes.append(load.numel())
+        return load
+
+    result = cesis.estimate(counted, 0.0, budget=200, vectorized=True, method=cesis.Crude(), seed=0)
+    assert result.probability == pytest.approx(1)
+    assert len(sizes) <= 8
 
 
 def test_integers_and_empty_vectors(brief):

@@ -16,6 +16,8 @@ LARGEST_UNNAMED = 8 * 2**20
 
 # An old result must never pass for the result of a run.
 _RESULTS = {".out", ".outb", ".bts", ".wnd", ".twr", ".sum", ".ech", ".dbg", ".log", ".vtp"}
+# A study's own files change as it goes, and must not make its checkpoint look like another model's.
+_STUDY_FILES = {".py", ".ipynb", ".sh", ".md", ".csv", ".json", ".jsonl", ".err"}
 _LIBRARY = re.compile(r"\.(so|dll|dylib)(\.\d+)*$", re.I)
 _QUOTED = re.compile(rb"\"([^\"\r\n]+)\"|(?<!\w)'([^'\r\n]+)'")
 _BARE = re.compile(rb"(?<![^\s,@])[^\s,\"'@]*(?:\.[A-Za-z]|/)[^\s,\"']*")
@@ -36,14 +38,8 @@ class Snapshot:
         for parent, folders, names in os.walk(folder):
             folders[:] = sorted(n for n in folders if not n.startswith((".", FOLDER_PREFIX)))
             for path in (Path(parent, name) for name in sorted(names) if name[0] != "."):
-                if not _is_input(path):
-                    continue
-                if _LIBRARY.search(path.name):
-                    self.add(path, path.read_bytes())
-                elif path.stat().st_size <= LARGEST_UNNAMED and b"\0" not in (
-                    b := path.read_bytes()
-                ):
-                    self.add(path, b)
+                if content := _unnamed_input(path):
+                    self.add(path, content)
 
     def add(self, path: Path, content: bytes) -> None:
         self._size += len(content) - len(self.files.get(path, b""))
@@ -96,6 +92,15 @@ class Snapshot:
 
 def _is_input(path: Path) -> bool:
     return path.suffix.lower() not in _RESULTS and os.path.isfile(path) and os.access(path, os.R_OK)
+
+
+def _unnamed_input(path: Path) -> bytes | None:
+    if not _is_input(path) or path.suffix.lower() in _STUDY_FILES:
+        return None
+    if _LIBRARY.search(path.name):
+        return path.read_bytes()
+    content = path.read_bytes() if path.stat().st_size <= LARGEST_UNNAMED else b""
+    return None if b"\0" in content else content
 
 
 def _named_files(content: bytes, base: Path) -> Iterator[str]:
