@@ -64,7 +64,7 @@ class Dispatcher:
 
     def __exit__(self, *_: object) -> None:
         del worker.local_models[self._token]
-        self._pool.close()
+        self._pool.close(busy=bool(self._in_flight))
 
     def run(self, job: Job, pieces: Iterable[Piece], deliver: Deliver) -> None:
         """Return when all have run, or when one has broken and those under way have ended."""

@@ -12,7 +12,7 @@ import loky
 import torch
 
 from cesis_torch.execution.settings import whole_number
-from cesis_torch.execution.worker import Reply, Task, follow_parent, work
+from cesis_torch.execution.worker import Reply, Task, start_local_worker, work
 
 MAX_PROCESSES = 1024
 UNKNOWN_WIDTH = 128
@@ -38,8 +38,8 @@ class Pool:
         """Cancel a task if it has not started."""
         return future.cancel()
 
-    def close(self) -> None:
-        """Release what this pool started."""
+    def close(self, *, busy: bool = False) -> None:
+        """Release what this pool started. If it is still ``busy``, its runs are cut short."""
 
 
 class DaskPool(Pool):
@@ -74,16 +74,16 @@ class LocalPool(Pool):
             self._executor = loky.ProcessPoolExecutor(
                 self._processes,
                 context=multiprocessing.get_context("fork") if _can_fork() else None,
-                initializer=follow_parent,
+                initializer=start_local_worker,
                 initargs=(os.getpid(),),
                 # Each worker has the study's thread count, so idle threads must not spin.
                 env={"OMP_WAIT_POLICY": os.environ.get("OMP_WAIT_POLICY", "PASSIVE")},
             )
         return super().submit(task)
 
-    def close(self) -> None:
+    def close(self, *, busy: bool = False) -> None:
         if self._executor is not None:
-            self._executor.shutdown(kill_workers=True)
+            self._executor.shutdown(kill_workers=busy)
             self._executor = None
 
 

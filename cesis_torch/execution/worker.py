@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import gc
 import os
 import pickle
 import signal
@@ -161,8 +162,9 @@ def _run_task(simulator: Simulator, task: Task) -> Reply:
     return Reply(finished, time.perf_counter() - started)
 
 
-def follow_parent(parent: int) -> None:
-    """End this worker when the study's process is killed, so that it does not run on unseen."""
+def start_local_worker(parent: int) -> None:
+    """Have this worker end if the study's process is killed, so that it cannot run on unseen."""
+    gc.freeze()  # loky collects garbage between tasks, and need not walk through all of torch.
 
     def watch() -> None:
         while os.getppid() == parent:
