@@ -89,8 +89,9 @@ def test_a_missed_target_is_reported():
 @pytest.mark.parametrize("sign", [1, -1])
 def test_a_study_can_aim_at_a_probability(sign):
     tail = "upper" if sign > 0 else "lower"
+    # The variance limit at this budget is about 7%, so the bound of 22% below has room.
     result = run(
-        threshold=None, probability=1e-4, tail=tail, budget=5000, method=None, vectorized=True
+        threshold=None, probability=1e-4, tail=tail, budget=40_000, method=None, vectorized=True
     )
     true_probability = special.ndtr(-sign * result.threshold / 1.25)
     assert abs(true_probability - 1e-4) < Z * result.std_error < 1e-4
