@@ -70,7 +70,7 @@ class SubspaceMixture(TorchDistribution):
             name: torch.cat([getattr(mixture, name) for mixture in mixtures])
             for name in ("loc", "scale_tril", "outside", "shifts")
         }
-        return cls(mixtures[0].basis, cls.line_up(mixtures, logits), **rest)
+        return cls(mixtures[0].basis, cls.line_up(mixtures, logits), **rest, validate_args=None)
 
     @staticmethod
     def line_up(mixtures: Sequence[SubspaceMixture], values: Sequence[Tensor]) -> Tensor:
@@ -104,7 +104,7 @@ class SubspaceMixture(TorchDistribution):
         return self.from_uniforms(uniforms).reshape(*sample_shape, -1)
 
     def from_uniforms(self, uniforms: Tensor, generator: torch.Generator | None = None) -> Tensor:
-        """Draws from ``(n, 1 + r)`` uniforms, which pick the component and the place in the subspace."""
+        """Draws from ``(n, 1 + r)`` uniforms: one picks the component, the rest a place in it."""
         dimension, rank = self.basis.shape
         edges = self.logits.softmax(0).cumsum(0)[:-1]
         component = torch.bucketize(uniforms[:, 0].contiguous(), edges)
@@ -122,7 +122,7 @@ class SubspaceMixture(TorchDistribution):
         if rank == dimension:
             draws = inside @ self.basis.T
         else:
-            # Drawn in float32, which is several times as quick; no tail is explored out here.
+            # Drawn in float32, which is several times as quick; no tail is sought here.
             draws = inside.new_empty(len(inside), dimension, dtype=torch.float32)
             draws = draws.normal_(generator=generator).to(inside.dtype)
             draws *= self.outside[shaped].masked_fill_(shifted, 1.0)[:, None]
@@ -144,7 +144,10 @@ class SubspaceMixture(TorchDistribution):
         inside = value @ self.basis
         distances = torch.cat(
             [
-                torch.addmm(shift, whiten.flatten(0, 1), block.T).square_().unflatten(0, (-1, rank)).sum(1)
+                torch.addmm(shift, whiten.flatten(0, 1), block.T)
+                .square_()
+                .unflatten(0, (-1, rank))
+                .sum(1)
                 for block in inside.split(max(1, BLOCK_ELEMENTS // len(shift)))
             ],
             dim=1,
@@ -155,9 +158,13 @@ class SubspaceMixture(TorchDistribution):
             distances += (squares - inside.square().sum(1)) / self.outside[:, None].square()
         logs = distances.mul_(-0.5).add_(constant[:, None])
         if len(self.shifts):
-            plain = torch.addmm(-0.5 * self.shifts.square().sum(1, keepdim=True), self.shifts, value.T)
+            plain = torch.addmm(
+                -0.5 * self.shifts.square().sum(1, keepdim=True), self.shifts, value.T
+            )
             logs = torch.cat([logs, plain.sub_(0.5 * squares)])
-        return logs.add_(self.logits.log_softmax(0)[:, None] - dimension / 2 * math.log(2 * math.pi))
+        return logs.add_(
+            self.logits.log_softmax(0)[:, None] - dimension / 2 * math.log(2 * math.pi)
+        )
 
     def log_prob(self, value: Tensor) -> Tensor:
         if self._validate_args:

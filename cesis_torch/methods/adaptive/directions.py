@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -11,10 +12,10 @@ def distinct_directions(vectors: Tensor, cosine: float) -> tuple[Tensor, Tensor]
     units = _unit_rows(vectors)
     similar = (units @ units.T > cosine).triu(1).cpu().numpy()
     kept = units.any(1).cpu().numpy()
-    for row in similar.any(1).nonzero()[0]:
+    for row in np.flatnonzero(similar.any(1)):
         if kept[row]:
             kept &= ~similar[row]
-    rows = torch.as_tensor(kept.nonzero()[0], device=units.device)
+    rows = torch.as_tensor(np.flatnonzero(kept), device=units.device)
     return rows, units[rows]
 
 

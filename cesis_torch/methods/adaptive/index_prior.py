@@ -15,7 +15,7 @@ WAVES = 48
 FILTER_LENGTH = 40
 FILTER_DIMENSIONS = range(12, 257)
 CURVATURE_SCALE = 0.2
-INIT=.3;PD=2;MIR=1;GAM=.3;FOFF=0.
+SHAKE = 0.3
 
 
 class Parts(NamedTuple):
@@ -52,12 +52,14 @@ class Parts(NamedTuple):
             like.new_zeros(1),
         )
 
-    def index(self, saturation: Tensor) -> Index:
+    def assemble(self, saturation: Tensor) -> Index:
         dimension, free = self.free.shape
         departures = self.free
         if len(self.filter):
             # Column t holds the filter, newest input first, ending at input t.
-            padded = torch.nn.functional.pad(self.filter, (dimension - 1, dimension - len(self.filter)))
+            padded = torch.nn.functional.pad(
+                self.filter, (dimension - 1, dimension - len(self.filter))
+            )
             departures = torch.cat([departures, padded.unfold(0, dimension, 1).flip(0)], 1)
         kind = (torch.arange(departures.shape[1], device=departures.device) >= free).long()
         return Index(
@@ -92,11 +94,13 @@ class Prior:
             variance = 0.5 * variance + 0.5 * energy / energy.sum().clamp(min=1e-30)
             departures = last.free * usage.view(2, -1).sum(0)[:free].sqrt()
             waves = _waves(variance)
-            excess = (waves.T @ departures).square().sum(1) / departures.square().sum().clamp(min=1e-30)
+            excess = (waves.T @ departures).square().sum(1) / departures.square().sum().clamp(
+                min=1e-30
+            )
             excess = (excess - 1.5 / dimension).clamp(min=0)
             variance = variance * (1 - 0.8 * excess.sum())
             directions, strength, _ = torch.linalg.svd(departures, full_matrices=False)
-            axes += [waves * excess.sqrt(), GAM * directions * (strength - 0.1).clamp(min=0)]
+            axes += [waves * excess.sqrt(), 0.3 * directions * (strength - 0.1).clamp(min=0)]
         if gradient_axes is not None:
             axes.append(gradient_axes)
             variance = variance * 0.1 * (1 - gradient_axes.square().sum()).clamp(min=0.1)
@@ -128,7 +132,7 @@ class Prior:
         return _flatten(
             parts._replace(
                 shared=smallest(parts.shared),
-                free=free + torch.empty_like(free).normal_(0, INIT, generator=generator),
+                free=free + torch.empty_like(free).normal_(0, SHAKE, generator=generator),
                 curvature=parts.curvature / (CURVATURE_SCALE * self.scale[:, 0]),
             )
         )
@@ -137,8 +141,17 @@ class Prior:
         """Each parameter's weight in the ridge penalty."""
         plain = noise**2
         # Strong enough that noise alone hardly parts the planes.
-        parting = PD * noise * math.sqrt(runs / len(self.scale)) / (2 * SOFTNESS * 32)
-        return self._filled(plain, parting, 20 * plain, 0.0, plain, 4 * plain, plain, 10 * plain)
+        parting = noise * math.sqrt(runs / len(self.scale)) / (32 * SOFTNESS)
+        return self._filled(
+            shared=plain,
+            free=parting,
+            filter=20 * plain,
+            level=0.0,
+            family_offsets=plain,
+            offsets=4 * plain,
+            curvature=plain,
+            common_curvature=10 * plain,
+        )
 
     def stiffness(self, linear: Tensor, squares: Tensor, weights: Tensor) -> Tensor:
         """About the diagonal of the loss's Hessian, to precondition the search."""
@@ -147,11 +160,20 @@ class Prior:
         curvature = 3 * (CURVATURE_SCALE * self.scale[:, 0]).square()
         common = (weights * squares.sum(1).square()).mean() / dimension
         each = 1 / self.last.offsets.shape[1]
-        return len(linear) * self._filled(rows, 0.4 * rows / free, 1.0, 1.0, 0.3, each, curvature, common)
+        return len(linear) * self._filled(
+            shared=rows,
+            free=0.4 * rows / free,
+            filter=1.0,
+            level=1.0,
+            family_offsets=0.3,
+            offsets=each,
+            curvature=curvature,
+            common_curvature=common,
+        )
 
-    def _filled(self, *values: float | Tensor) -> Tensor:
-        pairs = zip(self.shapes, values, strict=True)
-        return _flatten([self.scale.new_zeros(shape) + value for shape, value in pairs])
+    def _filled(self, **values: float | Tensor) -> Tensor:
+        pairs = zip(self.shapes, Parts._fields, strict=True)
+        return _flatten([self.scale.new_zeros(shape) + values[name] for shape, name in pairs])
 
 
 def _flatten(parts: Parts | list[Tensor]) -> Tensor:
@@ -161,5 +183,7 @@ def _flatten(parts: Parts | list[Tensor]) -> Tensor:
 def _waves(like: Tensor) -> Tensor:
     """The slowest cosines across the inputs, which sequences and images tend to respond to."""
     steps = torch.arange(len(like), device=like.device).to(like)
-    waves = ((steps[:, None] + 0.5) * steps[: min(WAVES, len(like) // 2)] * (math.pi / len(like))).cos()
+    waves = (
+        (steps[:, None] + 0.5) * steps[: min(WAVES, len(like) // 2)] * (math.pi / len(like))
+    ).cos()
     return waves / waves.norm(dim=0)

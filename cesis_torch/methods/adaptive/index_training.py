@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from typing import NamedTuple
 
@@ -14,13 +15,14 @@ from cesis_torch.methods.adaptive.directions import distinct_directions
 from cesis_torch.methods.adaptive.evidence import Evidence
 from cesis_torch.methods.adaptive.index import Index, terms
 from cesis_torch.methods.adaptive.index_prior import Parts, Prior
-from cesis_torch.methods.adaptive.scales import straight_scale
+from cesis_torch.methods.adaptive.scales import log_scale, own_scale
+from cesis_torch.methods.adaptive.scouting import MANY_INPUTS
 
-PASSES = 2
-STEPS = 25
+STEPS = 24
+PATIENCE = 5
 UNDERSHOOT_COST = 3.0
-RESEED=1;SEEDAT=0;SEEDLEN=.6;WFLOOR=.2;CEIL=1.
-import os
+FILTER_TRIAL = 1200
+"""Runs after which a sliding filter that does not help is dropped, with its many planes."""
 
 
 class Sample(NamedTuple):
@@ -47,65 +49,82 @@ class Sample(NamedTuple):
         return math.sqrt(float(weights @ _huber(residuals, 0.5) / self.weights.sum()) * 2)
 
 
-class Trained(NamedTuple):
-    """``overfitted`` tells whether the fit is much closer on its own runs than on unseen ones."""
-
-    parts: Parts
-    index: Index
-    overfitted: bool
-
-
 def train_index(
     evidence: Evidence,
     saturation: Tensor,
     parts: Parts | None,
     gradient_axes: Tensor | None,
     generator: torch.Generator,
-) -> Trained:
-    """Improve on ``parts``, the last round's fit if there is one."""
+) -> tuple[Parts, bool]:
+    """Improve on ``parts``, the last round's fit if there is one.
+
+    Also tells whether the fit is much closer on its own runs than on unseen ones.
+    """
     train, check = _samples(evidence, saturation)
     fitted = parts is not None
     parts = parts or Parts.initial(train.linear)
-    for number in range(PASSES):
-        index = parts.index(saturation)
-        residuals, weights, shares = train.residuals(index)
-        prior = Prior(parts, index, shares.mean(1) if fitted else None, gradient_axes)
+    if fitted and len(evidence) > FILTER_TRIAL:
+        parts = _without_idle_filter(parts, saturation, check)
+    # Passes take turns to try new planes and to refine; few inputs need only one a round.
+    passes = 1 if fitted and train.linear.shape[1] <= MANY_INPUTS else 2
+    for number in range(passes):
+        index = parts.assemble(saturation)
+        usage = train.residuals(index)[2].mean(1) if fitted else None
+        prior = Prior(parts, index, usage, gradient_axes)
         start = parts
-        if fitted and number == PASSES - 2 + SEEDAT and RESEED:
+        if fitted and (passes * int(evidence.rounds[-1]) + number) % 2 == 0:
             start = _reseeded(parts, index, train, evidence.gradients)
         parts, fitted = _descend(prior, start, saturation, train, check, generator), True
-    index = parts.index(saturation)
-    if os.environ.get("V"): print("   index", len(train.target), round(check.error(index),3), round(train.error(index),3), "filter", parts.filter.norm(), "free", parts.free.norm(dim=0).max(), parts.family_offsets.flatten())
-    return Trained(parts, index, check.error(index) > 1.15 * train.error(index))
+    index = parts.assemble(saturation)
+    return parts, check.error(index) > 1.15 * train.error(index)
 
 
 def _samples(evidence: Evidence, saturation: Tensor) -> tuple[Sample, Sample]:
-    target = straight_scale(evidence)
+    target = log_scale(evidence)
+    if target is None:
+        target = own_scale(evidence)
     # In about the first round's spread, so that a linear output has a slope near 1.
     first = target[evidence.rounds == 0]
     unit = max(float(first.std(correction=0)), 0.1 * float(target.std()), 1e-9) / 1.3
     target = ((target - first.median()) / unit).float()
     # How far a run overshoots the level does not matter, and an output stuck at its floor or
     # ceiling only bounds the trend.
-    target = target.clamp(max=float(target[evidence.failed].min()) + CEIL)
+    target = target.clamp(max=float(target[evidence.failed].min()) + 1)
     infinite = torch.full_like(target, math.inf)
     lowest = torch.where(target == target.max(), 0.0, -infinite)
     highest = torch.where(target == target.min(), 0.0, infinite)
     # Runs far outside the shell where the prior lies say little about the output within it.
     dimension = evidence.points.shape[1]
-    excess = (evidence.points.norm(dim=1).square() - dimension - 25) / (3 * math.sqrt(2 * dimension))
-    weights = (1 / (1 + excess.clamp(min=0).square())).clamp(min=WFLOOR).float()
+    excess = (evidence.points.norm(dim=1).square() - dimension - 25) / (
+        3 * math.sqrt(2 * dimension)
+    )
+    weights = (1 / (1 + excess.clamp(min=0).square())).clamp(min=0.2).float()
 
     def sample(chosen: Tensor, most: int) -> Sample:
         rows = chosen.nonzero().squeeze(-1)
         if len(rows) > most:  # Early rounds are the broad ones: keep more of them.
             spacing = torch.linspace(0, 1, most, dtype=torch.float64, device=rows.device)
             rows = rows[(spacing * (most - 1) + spacing**2 * (len(rows) - most)).long()]
-        columns = (column[rows] for column in (target, lowest, highest, weights))
-        return Sample(*terms(evidence.points[rows], saturation), *columns, rows)
+        linear, squares = terms(evidence.points[rows], saturation)
+        return Sample(
+            linear, squares, target[rows], lowest[rows], highest[rows], weights[rows], rows
+        )
 
     most = 1500 + 80 * dimension
     return sample(~evidence.held_out, most), sample(evidence.held_out, most // 3)
+
+
+def _without_idle_filter(parts: Parts, saturation: Tensor, check: Sample) -> Parts:
+    """Drop the filter if the trend follows unseen runs about as well with it set to zero."""
+    if not len(parts.filter):
+        return parts
+    flat = parts._replace(filter=torch.zeros_like(parts.filter))
+    residuals = [check.residuals(p.assemble(saturation))[0] for p in (parts, flat)]
+    if residuals[1].std() > 1.02 * residuals[0].std():
+        return parts
+    return parts._replace(
+        filter=parts.filter[:0], offsets=parts.offsets[:, : parts.free.shape[1]].clone()
+    )
 
 
 def _reseeded(parts: Parts, index: Index, train: Sample, gradients: Tensor | None) -> Parts:
@@ -124,7 +143,7 @@ def _reseeded(parts: Parts, index: Index, train: Sample, gradients: Tensor | Non
     idle = idle[: len(positions)]
     seeds, directions = worst[positions[: len(idle)]], directions[: len(idle)].float()
     length = float((index.slopes.square().sum(0) @ shares[:, high].mean(1)).sqrt())
-    slopes = directions * max(length, 1.0) * (SEEDLEN if gradients is None else 1.0)
+    slopes = directions * max(length, 1.0) * (0.6 if gradients is None else 1.0)
     # Each new plane passes through its run.
     heights = (train.linear[seeds] * slopes).sum(1) + train.squares[seeds] @ index.curvature
     free, offsets = parts.free.clone(), parts.offsets.clone()
@@ -135,10 +154,15 @@ def _reseeded(parts: Parts, index: Index, train: Sample, gradients: Tensor | Non
 
 
 def _descend(
-    prior: Prior, start: Parts, saturation: Tensor, train: Sample, check: Sample, generator: torch.Generator
+    prior: Prior,
+    start: Parts,
+    saturation: Tensor,
+    train: Sample,
+    check: Sample,
+    generator: torch.Generator,
 ) -> Parts:
     best = prior.last
-    least = check.error(best.index(saturation))
+    least = check.error(best.assemble(saturation))
     noise = max(least, 1e-3)
     penalty = prior.penalty(noise, len(train.target))
     step = (prior.stiffness(train.linear, train.squares, train.weights) + penalty).rsqrt()
@@ -146,7 +170,7 @@ def _descend(
     def objective(position: np.ndarray) -> tuple[float, np.ndarray]:
         flat = (step.new_tensor(position) * step).requires_grad_()
         with torch.enable_grad():
-            index = prior.parts(flat).index(saturation)
+            index = prior.parts(flat).assemble(saturation)
         residuals, weights, shares = train.residuals(index)
         loss = (weights * _huber(residuals, 2 * noise)).double().sum()
         # By hand over the runs, which halves the time; autograd only undoes the assembly.
@@ -160,12 +184,20 @@ def _descend(
         loss += 0.5 * (penalty * flat.square()).double().sum()
         return float(loss), ((gradient + penalty * flat) * step).double().cpu().numpy()
 
+    steps = itertools.count(1)
+    errors: list[float] = []
+
     def keep_if_better(position: np.ndarray) -> None:
         nonlocal best, least
+        if next(steps) % 2:
+            return
         parts = prior.parts(step.new_tensor(position) * step)
-        error = check.error(parts.index(saturation))
+        error = check.error(parts.assemble(saturation))
         if error < least:
             best, least = parts, error
+        errors.append(error)
+        if min(errors[-PATIENCE:]) > 0.998 * min(errors[:-PATIENCE], default=math.inf):
+            raise StopIteration
 
     with torch.no_grad():
         optimize.minimize(

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 import numbers
 from dataclasses import dataclass, replace
 
@@ -10,14 +9,11 @@ from cesis_torch.estimation.records import Plan
 from cesis_torch.methods.adaptive import proposal, schedule, scouting
 from cesis_torch.methods.adaptive.evidence import Evidence, gather
 from cesis_torch.methods.adaptive.reduction import reduce
-from cesis_torch.methods.adaptive.steering import Aim, Source, Steering
+from cesis_torch.methods.adaptive.steering import Aim, Outlook, Steering, sources
 from cesis_torch.methods.adaptive.surrogate import fit_surrogate
 from cesis_torch.methods.adaptive.thinning import Draws, draw_runs
 from cesis_torch.methods.base import Context
 from cesis_torch.mixtures.subspace import SubspaceMixture
-import os
-WIDE=.03;OBS=.03;FIT=.015;YW=6
-LEAP = 1.5
 
 
 @dataclass(frozen=True)
@@ -71,24 +67,13 @@ class Adaptive:
             lambda points: aim(points)[0], state, observed, scouts, reduction.routes, generator
         )
 
-        youth = schedule.youth(context)
-        scouting_share = WIDE * (1 + YW * youth) + 0.06 * (len(scouts.basis) > scouting.MANY_INPUTS)
         oversampling = schedule.oversampling(runs, context.inputs.dimension)
-        spare = 1.0 if oversampling > 1 else 0.3  # Unthinned, every candidate is a run.
-        sources = [
-            Source(target.mixture, 0.62, FIT),
-            Source(proposal.widened(target.shaped), 0.18 * spare, FIT),
-            Source(observed, 0.08 * spare, OBS * (1 + 2 * youth)),
-            Source(scouts, 0.12 * spare, 0.4 if suspicious else scouting_share),
-        ]
         climbing = evidence.level < context.event.level
-        if climbing:  # Runs beyond the working level let the next one be much higher.
-            sources.append(Source(proposal.widened(target.mixture, LEAP), 0.15, 0.25))
-        steering = Steering(aim, sources)
+        outlook = Outlook(schedule.youth(context), climbing, aim.surrogate.doubtful, suspicious)
+        steering = Steering(aim, sources(target, observed, scouts, outlook, oversampling > 1))
         draws = draw_runs(steering.mixture, runs, generator, steering, oversampling)
 
         efficiency = schedule.efficiency(context, evidence, target.log_mass)
-        if os.environ.get("V"): print("round", len(context.rounds), "level", evidence.level, "rank", reduction.basis.shape[1], "k", len(target.mixture.logits), "mass", math.exp(target.log_mass), "eff", efficiency, "over", reduction.overfitted, tally, suspicious)
         plan = self._plan(draws, steering.mixture, schedule.credit(context, runs, efficiency))
         return replace(
             plan,

@@ -19,8 +19,6 @@ ORDERS = (1, 2, 3, 5, 8, 12)
 CANDIDATES = 3072
 FITTED_POINTS = 1024
 ENOUGH_CANDIDATES = 300
-import os
-SHR=.1;INF=1
 
 
 class Target(NamedTuple):
@@ -53,14 +51,20 @@ def widened(mixture: SubspaceMixture, stretch: float = 1.0) -> SubspaceMixture:
     covariance = 1.3 * mixture.scale_tril @ mixture.scale_tril.mT
     variances, axes = torch.linalg.eigh(covariance)
     covariance = axes * variances.clamp(min=0.8)[:, None] @ axes.mT
-    return mixture.replace(loc=stretch * mixture.loc, scale_tril=torch.linalg.cholesky(covariance), shifts=stretch * mixture.shifts)
+    return mixture.replace(
+        loc=stretch * mixture.loc,
+        scale_tril=torch.linalg.cholesky(covariance),
+        shifts=stretch * mixture.shifts,
+    )
 
 
 def rebased(mixture: SubspaceMixture, basis: Tensor) -> SubspaceMixture:
     """The mixture with the same moments along a new basis."""
     overlap = basis.T @ mixture.basis
     factor = overlap @ mixture.scale_tril
-    uncovered = torch.eye(len(overlap), dtype=basis.dtype, device=basis.device) - overlap @ overlap.T
+    uncovered = (
+        torch.eye(len(overlap), dtype=basis.dtype, device=basis.device) - overlap @ overlap.T
+    )
     covariance = factor @ factor.mT + (mixture.outside[:, None, None].square() + 1e-9) * uncovered
     covariance.diagonal(dim1=1, dim2=2).add_(1e-12)
     scale_tril = torch.linalg.cholesky(covariance)
@@ -72,8 +76,8 @@ def fit_points(
     log_weights: Tensor,
     basis: Tensor,
     generator: torch.Generator,
-    orders: tuple[int, ...] = ORDERS,
-    caution: float = 0.3,
+    orders: tuple[int, ...],
+    caution: float,
 ) -> SubspaceMixture:
     """Weighted EM along the basis, with the order chosen by CIC, and one scale outside it."""
     dimension, rank = basis.shape
@@ -86,11 +90,12 @@ def fit_points(
     inside = points @ basis
     prepared = WeightedPoints(inside, counts.double().log())
     identity = torch.eye(rank, dtype=basis.dtype, device=basis.device)
-    shrinkage = Shrinkage(identity, caution * rank + SHR * max(rank - 4, 0) ** 2, size)
+    # Covariances are drawn towards the prior's, the more so the more entries they have.
+    shrinkage = Shrinkage(identity, caution * rank + 0.1 * max(rank - 4, 0) ** 2, size)
     fit = select_order(
         lambda k: run_em(prepared, k, generator, max_steps=12, tolerance=4e-3, shrinkage=shrinkage),
         [k for k in orders if k == 1 or k <= size / 3],
-        2 * size if rank <= 4 else size,
+        size,
         window=2,
     )
     outside = 1.0
@@ -98,7 +103,9 @@ def fit_points(
         rest = (points.square().sum(1) - inside.square().sum(1)) / (dimension - rank)
         outside = math.sqrt((float(rest @ prepared.weights) * size + 1) / (size + 1))
     scale_tril = torch.linalg.cholesky(fit.covariance)
-    return SubspaceMixture(basis, fit.logits, fit.loc, scale_tril, torch.full_like(fit.logits, outside))
+    return SubspaceMixture(
+        basis, fit.logits, fit.loc, scale_tril, torch.full_like(fit.logits, outside)
+    )
 
 
 def fit_target(
@@ -109,10 +116,10 @@ def fit_target(
     routes: Tensor,
     generator: torch.Generator,
 ) -> Target:
-    """Fit the prior times ``importance`` by cross-entropy steps on candidates, which cost no run."""
+    """Fit the prior times ``importance`` by cross-entropy steps on candidates, which are free."""
     start = observed
     if "loc" in state:
-        last = SubspaceMixture(*(state[name] for name in SubspaceMixture.arg_constraints))
+        last = observed.replace(**{name: state[name] for name in observed.tensors()})
         start = SubspaceMixture.blend([(0.75, rebased(last, observed.basis)), (0.25, observed)])
     shifts, shift_logits = _along(routes, log_importance, generator)
     fitted = _with_shifts(start, shifts, shift_logits)
@@ -121,7 +128,6 @@ def fit_target(
         points, log_weights, _ = EvenSampler(source, CANDIDATES, generator).draw(1, CANDIDATES)
         log_weights = log_weights + log_importance(points)
         flattened, power = tempered(log_weights, ENOUGH_CANDIDATES / 2)
-        if os.environ.get("V"): print("   cand ess", round(effective_size(log_weights)), power, len(routes))
         orders = ORDERS if power > 0.7 else (6,)
         shaped = fit_points(points, flattened, start.basis, generator, orders, 0.05)
         fitted = _with_shifts(shaped, shifts, shift_logits)
@@ -132,7 +138,9 @@ def fit_target(
     return Target(shaped, fitted, float(log_weights.logsumexp(0)) - math.log(CANDIDATES))
 
 
-def _along(routes: Tensor, log_importance: Callable[[Tensor], Tensor], generator: torch.Generator) -> tuple[Tensor, Tensor]:
+def _along(
+    routes: Tensor, log_importance: Callable[[Tensor], Tensor], generator: torch.Generator
+) -> tuple[Tensor, Tensor]:
     """The target's centre and log mass along each route."""
     if not len(routes):
         return routes, routes.new_zeros(0)
@@ -146,7 +154,9 @@ def _along(routes: Tensor, log_importance: Callable[[Tensor], Tensor], generator
 
 
 def _with_shifts(mixture: SubspaceMixture, shifts: Tensor, logits: Tensor) -> SubspaceMixture:
-    logits = torch.cat([mixture.logits.log_softmax(0), (0.5 * logits).log_softmax(0).clamp(min=-30)])
+    logits = torch.cat(
+        [mixture.logits.log_softmax(0), (0.5 * logits).log_softmax(0).clamp(min=-30)]
+    )
     return mixture.replace(logits=logits, shifts=shifts)
 
 

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from cesis_torch.methods.adaptive.directions import distinct_directions, principal_directions
 from cesis_torch.methods.adaptive.evidence import Evidence
-from cesis_torch.methods.adaptive.index import Index, measure_saturation
+from cesis_torch.methods.adaptive.index import Index, measure_saturation, terms
 from cesis_torch.methods.adaptive.index_prior import Parts
 from cesis_torch.methods.adaptive.index_training import train_index
 
@@ -65,12 +65,15 @@ def reduce(
         gradient_axes = (axes * strength).float()
     last = Parts(*(state[name] for name in Parts._fields)) if "free" in state else None
     saturation = measure_saturation(points[: len(evidence.values)], evidence.values)
-    parts, index, overfitted = train_index(evidence, saturation, last, gradient_axes, generator)
+    parts, overfitted = train_index(evidence, saturation, last, gradient_axes, generator)
+    index = parts.assemble(saturation)
     basis, strength = principal_directions(index.gradients(points[leaders]), MOST_DIRECTIONS)
     if dimension > ALWAYS_KEPT:
         kept = max(2, int((strength > FAINTEST_DIRECTION).sum()))
         basis, strength = basis[:, :kept], strength[:kept]
-    routes = distinct_directions(index.slopes.T, 0.97)[1]
+    usage = index.evaluate(*terms(points[leaders], saturation))[1].mean(1)
+    busiest = usage.argsort(descending=True)[: int((usage > 0.02 / len(usage)).sum())]
+    routes = distinct_directions(index.slopes.T[busiest], 0.95)[1]
     return Reduction(basis, strength / strength[0], routes, index, overfitted, parts._asdict())
 
 

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 
-import torch
 from torch import Tensor
 
 from cesis_torch.methods.adaptive.evidence import Evidence
@@ -13,15 +12,15 @@ STRONG_SKEW = 2.0
 
 
 def own_scale(evidence: Evidence) -> Tensor:
-    """The severity, near linear between the bulk and the level, and logarithmic far from both."""
+    """The severity, near linear from the bulk to the level, and logarithmic far from both."""
     return _centred(evidence.severity, evidence.failed, evidence.bulk[1])
 
 
-def straight_scale(evidence: Evidence) -> Tensor:
-    """As :func:`own_scale`, after a shifted logarithm if the output is strongly skewed."""
+def log_scale(evidence: Evidence) -> Tensor | None:
+    """As :func:`own_scale`, after a shifted logarithm; None unless the output is strongly skewed."""
     low, middle, high = evidence.bulk
     if not -math.inf < low < middle < high < math.inf:
-        return own_scale(evidence)
+        return None
     skew = (high - middle) / (middle - low)
     # The origin of the three-parameter lognormal through these quantiles.
     if skew > STRONG_SKEW:
@@ -31,18 +30,10 @@ def straight_scale(evidence: Evidence) -> Tensor:
         origin = middle + (high - middle) / (1 - skew)
         origin, gap = max(origin, evidence.level), origin - high
     else:
-        return own_scale(evidence)
+        return None
     gap = 0.2 * max(gap, 1e-9 * (high - low))
     logarithm = ((evidence.severity - origin) / gap).asinh()
     return _centred(logarithm, evidence.failed, math.asinh((middle - origin) / gap))
-
-
-def rank_scale(evidence: Evidence) -> Tensor:
-    """Normal scores of the runs' ranks, which no monotone change of the output can alter."""
-    _, inverse, counts = evidence.severity.unique(return_inverse=True, return_counts=True)
-    ranks = (counts.cumsum(0) - counts / 2).double()
-    scores = torch.special.ndtri(ranks / len(evidence))[inverse]
-    return scores - _boundary(scores, evidence.failed)
 
 
 def _boundary(values: Tensor, failed: Tensor) -> Tensor:

@@ -48,9 +48,10 @@ def efficiency(context: Context, evidence: Evidence, log_mass: float) -> float:
     if last is None:
         worth = 0.3 if evidence.level == context.event.level else 0.0
     else:
-        worth = math.exp(-2 * abs(log_mass - float(last)))
-    schooling = max(min(300, 0.1 * context.budget), 3 * context.inputs.dimension)
-    worth *= context.spent / (context.spent + schooling)
+        worth = math.exp(-2 * max(abs(log_mass - float(last)) - 0.1, 0.0))
+    # Among many inputs, a way to fail can take thousands of runs to come to light.
+    schooling = min(max(150, 20 * context.inputs.dimension), 0.3 * context.budget)
+    worth *= (context.spent / (context.spent + schooling)) ** 2
     weights = evidence.log_weights[evidence.failed & (evidence.rounds == len(context.rounds) - 1)]
     if len(weights) >= 10:
         worth *= min(1.0, 6 * (effective_size(weights) - 1) / len(weights))

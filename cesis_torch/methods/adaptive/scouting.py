@@ -80,23 +80,31 @@ class Tally:
         surprises += int(context.event.failed(last.outputs[last.plan.state["thought_safe"]]).sum())
         return cls(runs, surprises, scale)
 
-    def state(self, points: Tensor, log_odds: Callable[[Tensor], Tensor], scale: float) -> dict[str, Tensor]:
+    def state(
+        self, points: Tensor, log_odds: Callable[[Tensor], Tensor], scale: float
+    ) -> dict[str, Tensor]:
         """What :meth:`after` needs to know about the points that are about to be run."""
         dimension = points.shape[1]
         rows = (points.norm(dim=1).square() > dimension * (1 + scale**2) / 2).nonzero().squeeze(-1)
         if dimension <= MANY_INPUTS or not len(rows):
             return {}
         thought_safe = rows[log_odds(points[rows]) < math.log(THOUGHT_SAFE)]
-        counts = [MEMORY * self.runs + len(rows), MEMORY * self.surprises, scale]
+        counts = [
+            MEMORY * self.runs + max(len(thought_safe), len(rows) / 2),
+            MEMORY * self.surprises,
+            scale,
+        ]
         return {"tally": points.new_tensor(counts), "thought_safe": thought_safe}
 
     def suggests_hidden_region(self, context: Context, evidence: float) -> bool:
-        """Whether at least ``evidence`` surprises point to a tenth of the probability or more."""
+        """Whether at least ``evidence`` surprises point to a region worth 1% of the estimate."""
         if self.surprises < evidence:
             return False
-        rate = (self.surprises - math.sqrt(self.surprises)) / self.runs
+        rate = min(self.surprises / self.runs, 0.5)
         hidden = special.ndtr(self.scale * special.ndtri(rate))
-        return bool(hidden > 0.1 * estimator.failure_probability(context.rounds, context.event).value)
+        return bool(
+            hidden > 0.01 * estimator.failure_probability(context.rounds, context.event).value
+        )
 
 
 def _damped(scale: float, dimension: int) -> float:

@@ -1,16 +1,20 @@
-"""Regression on radial basis functions, with leave-one-out predictions."""
+"""Ridge and logistic regression on radial basis functions, with leave-one-out predictions."""
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
-import os
-W=float(os.environ.get("W",1.0))
+from torch.nn.functional import softplus
 
 BLOCK = 2048
+NEWTON_STEPS = 12
 FULL_QUADRATIC = 5
+"""Only this many leading coordinates get products with each other."""
+WIDTH = 1.25
 
 
 @dataclass(frozen=True)
@@ -27,16 +31,17 @@ class Features:
     pairs: Tensor
 
     @classmethod
-    def around(cls, coordinates: Tensor, centres: Tensor) -> Features:
+    def around(cls, coordinates: Tensor, typical: Tensor, special: Tensor) -> Features:
+        """Centre bumps on these rows. The special ones may crowd together, so set no widths."""
         origin = coordinates.mean(0)
         unit = max(float(coordinates.std(0).max()), 1e-9)
-        centres = (centres - origin) / unit
-        gaps = torch.cdist(centres, centres).sort(1).values
+        centres = (coordinates[torch.cat([typical, special])] - origin) / unit
+        gaps = torch.cdist(centres, centres[: len(typical)]).sort(1).values
         count, size = centres.shape
         # Mostly narrow bumps, and some wide ones to carry a shape across empty space.
         rank = torch.arange(count, device=centres.device)
-        neighbour = torch.where(rank % 8 == 7, 16, 4).clamp(max=count - 1)
-        precision = 0.5 / (W * gaps[rank, neighbour]).clamp(min=1e-5).square()
+        neighbour = torch.where(rank % 8 == 7, 16, 4).clamp(max=len(typical) - 1)
+        precision = 0.5 / (WIDTH * gaps[rank, neighbour]).clamp(min=1e-5).square()
         exponents = torch.cat(
             [2 * centres.T, -centres.new_ones(1, count), -centres.square().sum(1)[None]]
         )
@@ -45,8 +50,12 @@ class Features:
         return cls(origin, unit, exponents * precision, pairs)
 
     @property
+    def linear_terms(self) -> int:
+        return 1 + len(self.origin)
+
+    @property
     def trend_terms(self) -> int:
-        return 1 + len(self.origin) + self.pairs.shape[1]
+        return self.linear_terms + self.pairs.shape[1]
 
     def __call__(self, coordinates: Tensor) -> Tensor:
         """The ``(n, features)`` design matrix, in float32 since it only steers."""
@@ -65,11 +74,11 @@ class Features:
 
 
 class Ridge:
-    """Weighted ridge regression whose penalty is chosen by generalised cross-validation."""
+    """Weighted ridge regression whose penalty is chosen by the leave-one-out error."""
 
-    def __init__(self, design: Tensor, weights: Tensor | None = None) -> None:
+    def __init__(self, design: Tensor, weights: Tensor) -> None:
         self.design = design
-        self.weights = design.new_ones(len(design)) if weights is None else weights / weights.mean()
+        self.weights = weights / weights.mean()
         gram = design.T @ (design * self.weights[:, None])
         eigenvalues, self.axes = torch.linalg.eigh(gram.double())
         self.eigenvalues = eigenvalues.clamp(min=0)
@@ -78,7 +87,7 @@ class Ridge:
         self.penalties = least * 2.5 ** torch.arange(16, dtype=torch.float64, device=design.device)
         self.squares = (design @ self.axes.float()).square_()
 
-    def fit(self, target: Tensor, caution: float = 1.2) -> tuple[Tensor, Tensor]:
+    def fit(self, target: Tensor) -> tuple[Tensor, Tensor]:
         """Coefficients, and each run's prediction from all the other runs."""
         weighted = self.weights * target
         moments = self.axes.T @ (weighted @ self.design).double()
@@ -91,36 +100,51 @@ class Ridge:
         return candidates[best], target - residuals[best]
 
 
-def logistic(design: Tensor, outcome: Tensor, offset: Tensor, precision: Tensor, start: Tensor | None = None) -> tuple[Tensor, Tensor]:
-    """Coefficients and leave-one-out log odds of a logistic regression, by damped Newton steps."""
-    coefficients = design.new_zeros(design.shape[1]) if start is None else start
+class Logistic(NamedTuple):
+    """``unseen_loss`` is the log loss with each run left out in turn, to first order."""
 
-    def loss(candidate: Tensor) -> float:
-        odds = offset + design @ candidate
-        misfit = torch.nn.functional.binary_cross_entropy_with_logits(odds, outcome, reduction="sum")
-        return float(misfit + 0.5 * precision @ candidate.square())
+    coefficients: Tensor
+    unseen_loss: float
 
-    current = loss(coefficients)
-    for _ in range(12):
-        chance = (offset + design @ coefficients).clamp(-30, 30).sigmoid()
-        curvature = chance * (1 - chance)
-        active = curvature > 1e-4
+
+def logistic(
+    design: Tensor,
+    outcome: Tensor,
+    weights: Tensor,
+    offset: Tensor,
+    precision: Tensor,
+    start: Tensor | None = None,
+) -> Logistic:
+    """Weighted logistic regression with a normal prior, by Newton steps with a line search."""
+    coefficients = torch.zeros_like(precision) if start is None else start
+    lengths = design.new_tensor([0.0, 0.03, 0.1, 0.3, 1.0, 2.0, 4.0])[:, None]
+
+    def misfit(odds: Tensor) -> Tensor:
+        return softplus(odds * (1 - 2 * outcome)) @ weights
+
+    for _ in range(NEWTON_STEPS):
+        odds = offset + design @ coefficients
+        chance = odds.clamp(-30, 30).sigmoid()
+        curvature = weights * chance * (1 - chance)
+        active = curvature > 1e-6
         hessian = design[active].T @ (design[active] * curvature[active, None])
         hessian = hessian.double() + torch.diag(precision.double() + 1e-6 * hessian.diagonal())
         factor = torch.linalg.cholesky_ex(hessian).L
-        slope = (outcome - chance) @ design - precision * coefficients
-        step = torch.cholesky_solve(slope.double()[:, None], factor)[:, 0].float()
-        gain = 0.0
-        for _ in range(8):
-            trial = loss(coefficients + step)
-            if trial < current:
-                coefficients, gain, current = coefficients + step, current - trial, trial
-                break
-            step = step / 3
-        if gain < 0.5 + 0.004 * current:
+        slope = (weights * (outcome - chance)) @ design - precision * coefficients
+        step = (
+            torch.cholesky_solve(slope.double()[:, None], factor)[:, 0].float().nan_to_num(0, 0, 0)
+        )
+        trials = coefficients + lengths * step
+        losses = misfit(odds + lengths * (design @ step)) + 0.5 * trials.square() @ precision
+        best = losses.nan_to_num(math.inf).argmin()
+        coefficients = trials[best]
+        if losses[0] - losses[best] < 0.15:
             break
     odds = offset + design @ coefficients
     chance = odds.clamp(-30, 30).sigmoid()
-    variance = torch.linalg.solve_triangular(factor.float(), design.T, upper=False).square().sum(0)
+    whitened = torch.linalg.solve_triangular(factor.float(), design.T, upper=False)
+    variance = whitened.square().sum(0) * weights
     leverage = (variance * chance * (1 - chance)).clamp(max=0.9)
-    return coefficients, odds - variance * (outcome - chance) / (1 - leverage)
+    return Logistic(
+        coefficients, float(misfit(odds - variance * (outcome - chance) / (1 - leverage)))
+    )

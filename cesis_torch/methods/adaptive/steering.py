@@ -11,14 +11,15 @@ import torch
 from torch import Tensor
 from torch.nn.functional import logsigmoid
 
+from cesis_torch.methods.adaptive.proposal import Target, widened
+from cesis_torch.methods.adaptive.scouting import MANY_INPUTS
 from cesis_torch.methods.adaptive.surrogate import Surrogate
 from cesis_torch.mixtures.subspace import SubspaceMixture
 
-CERTAIN_FAILURE = 0.05
+CERTAIN_FAILURE = 0.02
 """Stands in for ``1 - s`` where failure is certain: those runs still carry the estimate."""
-FAINT_FAILURES = 0.3
+FAINT_FAILURES = 0.7
 """Below this many failures in the whole budget, a chance is too faint to be worth its runs."""
-EXPO=.5
 
 
 @dataclass(frozen=True)
@@ -35,7 +36,7 @@ class Aim:
         s = log_s.exp()
         worthwhile = logsigmoid(log_s - math.log(FAINT_FAILURES / self.budget))
         log_variance = log_s + (1 - (1 - CERTAIN_FAILURE) * s).log()
-        return EXPO * log_variance + 0.5 * worthwhile + log_ratio, s
+        return 0.5 * (log_variance + worthwhile) + log_ratio, s
 
 
 class Source(NamedTuple):
@@ -44,6 +45,52 @@ class Source(NamedTuple):
     mixture: SubspaceMixture
     candidates: float
     runs: float
+
+
+class Outlook(NamedTuple):
+    """Reasons to spend runs away from the aim.
+
+    Attributes:
+        youth: From 1 at the start of a study towards 0.
+        climbing: Failures are still too few, and the aim is at a lower level.
+        doubtful: The model of ``s`` may end too abruptly beside the known failures.
+        suspicious: The scouts have met failures that nothing explains.
+    """
+
+    youth: float
+    climbing: bool
+    doubtful: bool
+    suspicious: bool
+
+
+def sources(
+    target: Target,
+    observed: SubspaceMixture,
+    scouts: SubspaceMixture,
+    outlook: Outlook,
+    thinned: bool,
+) -> list[Source]:
+    """The fit to the aim, and the mixtures that insure against a wrong aim.
+
+    Args:
+        observed: The fit to the failures seen.
+        thinned: If not, every candidate is a run, and the insurance is cut to match.
+    """
+    youth, climbing, doubtful, suspicious = outlook
+    spare = 1.0 if thinned else 0.3
+    scouting = 0.025 * (1 + 5 * youth) + 0.06 * (len(scouts.basis) > MANY_INPUTS)
+    # Between the prior and the failures lie the smaller chances that carry more of its mass.
+    bridge = widened(observed, stretch=0.65)
+    listed = [
+        Source(target.mixture, 0.6, 0.008),
+        Source(widened(target.shaped), 0.15 * spare, 0.008),
+        Source(observed, 0.06 * spare, 0.015 * (1 + 2 * youth)),
+        Source(bridge, 0.1 * spare, 0.025 * (1 + 3 * youth) + 0.15 * doubtful),
+        Source(scouts, 0.1 * spare, 0.4 if suspicious else scouting),
+    ]
+    if climbing:  # Runs well beyond the working level let the next one be much higher.
+        listed.append(Source(widened(target.mixture, stretch=1.5), 0.15, 0.25))
+    return listed
 
 
 class Steering:
@@ -60,7 +107,9 @@ class Steering:
             [torch.full_like(s.mixture.logits, s.runs * total / s.candidates) for s in sources],
         )
 
-    def __call__(self, points: Tensor, log_weights: Tensor, shares: Tensor) -> tuple[Tensor, Tensor]:
+    def __call__(
+        self, points: Tensor, log_weights: Tensor, shares: Tensor
+    ) -> tuple[Tensor, Tensor]:
         importance, chances = (t.view_as(log_weights) for t in self.aim(points.flatten(0, 1)))
         aimed = (log_weights + importance).softmax(1) * points.shape[1]
         return self.aimed_share * aimed + torch.tensordot(self.floors, shares, 1), chances

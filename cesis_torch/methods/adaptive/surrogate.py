@@ -2,63 +2,61 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from cesis_torch.methods.adaptive.evidence import Evidence
 from cesis_torch.methods.adaptive.reduction import Reduction
-from cesis_torch.methods.adaptive.scales import own_scale, rank_scale, straight_scale
-from cesis_torch.methods.adaptive.smoother import BLOCK, Features, Ridge, logistic
-import os, math
-from torch.nn.functional import binary_cross_entropy_with_logits
-TF=30.;MARGIN=1.
-MOST_BUMPS = int(os.environ.get("M",160))
-LP=float(os.environ.get("LP",1)); VIEWS=os.environ.get("VIEWS","or")
+from cesis_torch.methods.adaptive.scales import log_scale, own_scale
+from cesis_torch.methods.adaptive.smoother import BLOCK, Features, Logistic, Ridge, logistic
+from cesis_torch.methods.adaptive.view import View, fit_view
+
+MOST_BUMPS = 160
+CLEAR_GAIN = 3.0
+SHARP = 0.3
+"""A log loss under this, for each failure, leaves no room for failures that come unannounced."""
+LEAST_RELEVANCE = 0.03
+PENALTIES = (20.0, 1.5, 0.1)
 
 
-@dataclass(frozen=True)
-class View:
-    """The output on one scale, as a location, a spread and the residuals' own distribution.
+class Odds(NamedTuple):
+    """Log odds of failure: a view's, times ``trust``, corrected by the failures themselves."""
 
-    Every run informs all three, failed or not, and no shape of noise is assumed.
-    """
+    view: View | None
+    trust: float
+    correction: Tensor
+    unseen_loss: float
 
-    location: Tensor
-    log_spread: Tensor
-    spread_range: tuple[float, float]
-    knots: Tensor
-    knot_odds: Tensor
-
-    def log_odds(self, design: Tensor) -> Tensor:
-        log_spread = (design @ self.log_spread).clamp(*self.spread_range)
-        return self.odds_of_residual(-(design @ self.location) / log_spread.exp())
-
-    def odds_of_residual(self, residual: Tensor) -> Tensor:
-        """The log odds that a standardised residual exceeds this; linear past the last knots."""
-        right = torch.searchsorted(self.knots, residual).clamp(1, len(self.knots) - 1)
-        slopes = self.knot_odds.diff() / self.knots.diff()
-        return self.knot_odds[right - 1] + slopes[right - 1] * (residual - self.knots[right - 1])
+    def __call__(self, design: Tensor) -> Tensor:
+        odds = design @ self.correction
+        return odds if self.view is None else odds + self.trust * self.view.log_odds(design)
 
 
 @dataclass(frozen=True)
 class Surrogate:
-    """Log odds of failure: a blend of the views, corrected by the failures themselves."""
+    """The fitted model.
+
+    Attributes:
+        ratio: A regression of the log density ratios, with the range that it may take.
+        doubtful: Whether failures can come unannounced, so that a small ``s`` may be far too small.
+    """
 
     reduction: Reduction
     features: Features
-    views: tuple[tuple[float, View], ...]
-    correction: Tensor
+    odds: Odds
     ratio: tuple[Tensor, float, float] | None
+    doubtful: bool
 
     def __call__(self, points: Tensor) -> tuple[Tensor, Tensor]:
         """Log odds of failure, and the expected log density ratio of sites that have one."""
         odds, ratios = [], []
         for block in points.split(BLOCK):
             design = self.features(self.reduction(block))
-            opinions = (weight * _softened(view.log_odds(design)) for weight, view in self.views)
-            odds.append(sum(opinions, design @ self.correction))
+            odds.append(self.odds(design))
             if self.ratio is not None:
                 ratios.append((design @ self.ratio[0]).clamp(*self.ratio[1:]))
         log_odds = torch.cat(odds).double().nan_to_num(0.0).clamp(-600, 600)
@@ -72,104 +70,89 @@ def fit_surrogate(
     if reduction.overfitted and evidence.held_out.sum() >= 16:
         rows = evidence.held_out
     coordinates = reduction(evidence.points[rows])
-    failed = evidence.failed[rows]
-    centres = _centres(coordinates, failed, evidence.log_weights[rows], generator)
-    features = Features.around(coordinates, centres)
-    design = features(coordinates)
-    plain = Ridge(design)
-    outcome = failed.float()
-    # The failures alone: best where the output says no more than that, or misleads.
-    freedom = torch.ones_like(design[0])
-    freedom[: features.trend_terms] = TF
-    loss, correction = _correct(design, outcome, torch.zeros_like(outcome), freedom, (1.0, 0.1))
-    views: tuple[tuple[float, View], ...] = ()
+    failed, relevance = evidence.failed[rows], _relevance(evidence)[rows]
+    heaviness = evidence.log_weights[rows].masked_fill(~failed, -math.inf)
+    features = Features.around(coordinates, *_centres(relevance, heaviness, generator))
+    plain = Ridge(features(coordinates), relevance)
+
+    odds, doubtful = None, True
     if len(evidence.severity.unique()) > 2:
-        scales = [dict(o=own_scale,r=rank_scale,s=straight_scale)[c] for c in VIEWS]
-        fits = [_fit_view(plain, scale(evidence)[rows].float()) for scale in scales]
-        opinions = _softened(torch.stack([odds for _, odds in fits], 1))
-        blend = _blend(opinions, outcome)
-        rival = _correct(design, outcome, opinions @ blend, torch.ones_like(freedom), (30.0, 2.0, 0.15))
-        if os.environ.get("V"): print("   blend", blend, rival[0], "pure", loss)
-        if rival[0] < loss + MARGIN:
-            correction = rival[1]
-            views = tuple(zip(blend.tolist(), (view for view, _ in fits), strict=True))
+        scales = [
+            y[rows].float() for y in (own_scale(evidence), log_scale(evidence)) if y is not None
+        ]
+        odds, doubtful = _from_output(plain, scales, failed, relevance)
+    if odds is None or doubtful:
+        direct = _from_failures(plain.design, features, failed, relevance)
+        if odds is None or direct.unseen_loss < odds.unseen_loss - CLEAR_GAIN:
+            odds = direct
+
     ratio = None
     if evidence.log_ratios is not None:
         log_ratios = evidence.log_ratios[rows].clamp(min=-100).float()
         ratio = plain.fit(log_ratios)[0], float(log_ratios.min()), float(log_ratios.max())
-    return Surrogate(reduction, features, views, correction, ratio)
+    return Surrogate(reduction, features, odds, ratio, doubtful)
 
 
-def _softened(log_odds: Tensor) -> Tensor:
-    """Bound extreme opinions, so that one surprising run cannot sway the whole calibration."""
-    return 30 * (log_odds / 30).asinh()
+def _relevance(evidence: Evidence) -> Tensor:
+    """Less than 1 for runs so far out that their outcome could hardly move the estimate."""
+    failures = evidence.log_weights[evidence.failed]
+    typical = float(failures.logsumexp(0)) - math.log(len(failures))
+    relative = (evidence.log_weights - typical + math.log(10)).nan_to_num(0.0)
+    return (0.5 * relative).exp().clamp(LEAST_RELEVANCE, 1).float()
 
 
 def _centres(
-    coordinates: Tensor, failed: Tensor, log_weights: Tensor, generator: torch.Generator
-) -> Tensor:
+    relevance: Tensor, heaviness: Tensor, generator: torch.Generator
+) -> tuple[Tensor, Tensor]:
     """Runs picked at random, and the heaviest failures, which may mark a neglected region."""
-    count = min(max(len(coordinates) // 6, 4), MOST_BUMPS, len(coordinates))
-    luck = torch.rand(len(coordinates), generator=generator, device=coordinates.device)
-    heaviest = log_weights.masked_fill(~failed, -torch.inf).topk(count // 12).indices
-    luck[heaviest] += 1
-    return coordinates[luck.topk(count).indices]
+    count = min(max(len(relevance) // 6, 4), MOST_BUMPS, len(relevance))
+    waiting = torch.empty_like(relevance).exponential_(generator=generator) / relevance.sqrt()
+    return waiting.topk(count, largest=False).indices, heaviness.topk(count // 20).indices
 
 
-def _fit_view(plain: Ridge, target: Tensor) -> tuple[View, Tensor]:
-    """Fit a view, and give its log odds for each run as if that run had not been seen."""
-    _, predicted = plain.fit(target)
-    _, log_spread = _fit_spread(plain, target - predicted)
-    weights = (-2 * log_spread).exp()
-    weighted = Ridge(plain.design, weights.clamp(max=10 * float(weights.median())))
-    location, predicted = weighted.fit(target)
-    spread, log_spread = _fit_spread(plain, target - predicted)
-    knots, knot_odds = _residual_odds((target - predicted) / log_spread.exp())
-    view = View(location, spread, (float(log_spread.min()), float(log_spread.max())), knots, knot_odds)
-    return view, view.odds_of_residual(-predicted / log_spread.exp())
+def _from_output(
+    plain: Ridge, scales: list[Tensor], failed: Tensor, relevance: Tensor
+) -> tuple[Odds, bool]:
+    """Use the scale that best foretells failures, and tell whether to doubt it."""
+    views, opinions = zip(*(fit_view(plain, target) for target in scales), strict=True)
+    precision = relevance.new_tensor([10.0, 1.0])
+    lines = [
+        logistic(torch.stack([x, torch.ones_like(x)], 1), failed.float(), relevance, x, precision)
+        for x in opinions
+    ]
+    # The output's own scale extrapolates most soundly, so it gives way only to a clear gain.
+    best = min(range(len(lines)), key=lambda i: lines[i].unseen_loss + CLEAR_GAIN * i)
+    trust = max(1 + float(lines[best].coefficients[0]), 0.05)
+    offset = trust * opinions[best]
+    # Runs that are settled beyond doubt would only cost time.
+    rows = torch.where(failed, offset, -offset) < 14
+    rows[::8] = True
+    freedom = torch.ones_like(plain.design[0])
+    correction = _correct(plain.design[rows], failed[rows], relevance[rows], offset[rows], freedom)
+    sharp = correction.unseen_loss < SHARP * float(relevance[failed].sum())
+    return Odds(views[best], trust, *correction), not sharp and all(view.jumpy for view in views)
 
 
-def _fit_spread(plain: Ridge, residuals: Tensor) -> tuple[Tensor, Tensor]:
-    """Gamma regression of the residuals' size: a start on their logarithm, then a scoring step."""
-    size = residuals.abs()
-    size = size + 0.05 * size.median() + 1e-6
-    _, log_spread = plain.fit(size.log())
-    log_spread = log_spread + (size / log_spread.exp()).clamp(max=10).mean().log()
-    coefficients, log_spread = plain.fit(log_spread + (size / log_spread.exp()).clamp(max=6) - 1)
-    return coefficients, log_spread.clamp(float(size.min().log()), float(size.max().log()))
-
-
-def _residual_odds(residuals: Tensor) -> tuple[Tensor, Tensor]:
-    """The residuals' survival function, at knots evenly spaced in log odds."""
-    count = len(residuals)
-    reach = max(1.0, float(residuals.new_tensor(count / 5).log()))
-    odds = torch.linspace(reach, -reach, 9, dtype=residuals.dtype, device=residuals.device)
-    knots = residuals.sort().values[((-odds).sigmoid() * (count - 1)).round().long()]
-    gaps = knots.diff().clamp(min=0.02)
-    return torch.cat([knots[:1], knots[0] + gaps.cumsum(0)]), odds
-
-
-def _blend(opinions: Tensor, outcome: Tensor) -> Tensor:
-    """Weigh the views by how well they foretold failures."""
-    count = opinions.shape[1]
-    inputs = torch.cat([opinions, opinions.new_ones(len(opinions), 1)], 1)
-    precision = opinions.new_tensor([4.0] * count + [1.0])
-    shift, _ = logistic(inputs, outcome, opinions.mean(1), precision)
-    blend = shift[:count] + 1 / count
-    # A negative weight would turn into nonsense far from the runs.
-    positive = blend.clamp(min=1e-6)
-    return positive * blend.sum().clamp(min=0.05) / positive.sum()
+def _from_failures(design: Tensor, features: Features, failed: Tensor, relevance: Tensor) -> Odds:
+    """For an output that says no more than pass or fail, or whose trend misleads."""
+    freedom = torch.ones_like(design[0])
+    freedom[: features.trend_terms] = 10
+    freedom[: features.linear_terms] = 100
+    return Odds(
+        None, 0.0, *_correct(design, failed, relevance, torch.zeros_like(relevance), freedom)
+    )
 
 
 def _correct(
-    design: Tensor, outcome: Tensor, offset: Tensor, freedom: Tensor, strengths: tuple[float, ...]
-) -> tuple[float, Tensor]:
+    design: Tensor, failed: Tensor, relevance: Tensor, offset: Tensor, freedom: Tensor
+) -> Logistic:
     """Let the failures overrule ``offset``, as far as that predicts unseen runs better."""
-    best = math.inf, torch.zeros_like(freedom)
-    for strength in strengths:
-        coefficients, unseen = logistic(design, outcome, offset, strength / freedom, best[1])
-        loss = float(binary_cross_entropy_with_logits(unseen, outcome, reduction="sum"))
-        if not loss < best[0] - 1:
+    best = Logistic(torch.zeros_like(freedom), math.inf)
+    for penalty in PENALTIES:
+        fit = logistic(
+            design, failed.float(), relevance, offset, penalty / freedom, best.coefficients
+        )
+        if not fit.unseen_loss < best.unseen_loss - 2:
             break
-        best = loss, coefficients
+        best = fit
     return best

@@ -42,7 +42,7 @@ class EvenSampler:
         self.digits = (sequence * 2**SOBOL_BITS).int().to(device)
 
     def draw(self, replicates: int, size: int) -> tuple[Tensor, Tensor, Tensor]:
-        """Points, their log weights against the prior, and each component's share of the density."""
+        """Points, their log weights, and each component's share of the density."""
         digits = self.digits[:size]
         shifts = digits.new_empty(replicates, 1, digits.shape[1])
         shifts.random_(2**SOBOL_BITS, generator=self.generator)
@@ -77,7 +77,9 @@ def draw_runs(
     """Draw ``runs`` points in independent replicates, each an unbiased estimator by itself."""
     dimension = mixture.event_shape[0]
     # More replicates in a large round keep each one's candidates within a block.
-    count = min(runs, max(REPLICATES, math.ceil(runs * oversampling * dimension / BLOCK_NUMBERS / 4)))
+    count = min(
+        runs, max(REPLICATES, math.ceil(runs * oversampling * dimension / BLOCK_NUMBERS / 4))
+    )
     size, longer = divmod(runs, count)
     sizes = [size + 1] * longer + [size] * (count - longer)
     sampler = EvenSampler(mixture, math.ceil(sizes[0] * oversampling), generator)
@@ -86,7 +88,9 @@ def draw_runs(
     while done < count:
         size = sizes[done]
         pool = math.ceil(size * oversampling)
-        together = min(sizes[done:].count(size), max(1, BLOCK_NUMBERS // (pool * max(dimension, 16))))
+        together = min(
+            sizes[done:].count(size), max(1, BLOCK_NUMBERS // (pool * max(dimension, 16)))
+        )
         candidates, weights, shares = sampler.draw(together, pool)
         if preference is not None and pool > size:
             rates, chances = preference(
@@ -94,7 +98,9 @@ def draw_runs(
                 weights.view(together, pool),
                 shares.unflatten(1, (together, pool)),
             )
-            rows, log_inclusion = thin(rates, weights.view(together, pool), chances, size, generator)
+            rows, log_inclusion = thin(
+                rates, weights.view(together, pool), chances, size, generator
+            )
             candidates, weights = candidates[rows], weights[rows] - log_inclusion
         points.append(candidates)
         log_weights.append(weights - math.log(pool))
