@@ -163,7 +163,7 @@ def probability_interval(
     estimate = failure_probability(rounds, event)
     low, high = _gamma_interval(estimate, level)
     if estimate.value <= 0.5:
-        return low, high
+        return low, min(high + rounds[-1].plan.unseen_share * estimate.value, 1.0)
     # Here the safe runs are the rare ones, and their count is the skewed one.
     if all(event.failed(r.outputs).all() for r in rounds):
         return min(low, 1 - unseen_bound(rounds, level)), 1.0

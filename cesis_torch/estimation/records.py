@@ -77,6 +77,8 @@ class Plan:
         notes: Warnings from the method. Those of the latest round reach the result.
         state: What the method wants back when it plans the next round.
         wants_gradients: Whether to record the output's gradient with respect to each point.
+        unseen_share: By what share of itself the method expects the estimate to fall short, unless
+            a very rare and heavy failure turns up. The latest round's raises the interval's top.
     """
 
     points: Tensor
@@ -90,6 +92,7 @@ class Plan:
     notes: tuple[Note, ...] = ()
     state: Mapping[str, Tensor] = field(default_factory=dict)
     wants_gradients: bool = False
+    unseen_share: float = 0.0
 
     def __len__(self) -> int:
         return len(self.points)

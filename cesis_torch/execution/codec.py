@@ -15,6 +15,7 @@ from cesis_torch.estimation.records import Event, Note, Plan, Round
 from cesis_torch.execution.entries import Entry, EntryFile, damaged
 from cesis_torch.execution.open_round import COLUMNS, OpenRound, Runs
 from cesis_torch.execution.record import StudyRecord
+from cesis_torch.execution.repeats import Repeats
 from cesis_torch.mixtures import GaussianMixture, StudentTMixture
 from cesis_torch.mixtures.subspace import SubspaceMixture
 from cesis_torch.model.layout import Layout
@@ -30,6 +31,7 @@ def study_entry(record: StudyRecord) -> Entry:
         "layout": json.loads(record.layout.to_json()),
         "rounds": len(record.rounds),
         "probe_runs": record.probe_runs,
+        "repeats": dataclasses.asdict(record.repeats),
         "stop_reason": record.stop_reason,
         "notes": [dataclasses.asdict(note) for note in record.notes],
         "settings": dict(record.settings),
@@ -45,6 +47,7 @@ def plan_entries(number: int, plan: Plan) -> Iterator[Entry]:
         "level": None if plan.level is None else repr(float(plan.level)),  # JSON has no infinity.
         "notes": [dataclasses.asdict(note) for note in plan.notes],
         "wants_gradients": bool(plan.wants_gradients),
+        "unseen_share": float(plan.unseen_share),
     }
     tensors = {"points": plan.points, "log_weights": plan.log_weights, "groups": plan.groups}
     yield Entry("plan", number, fields, as_arrays(tensors))
@@ -61,7 +64,7 @@ def round_entry(number: int, round_: Round) -> Entry:
 
 
 def runs_entry(kind: str, number: int, runs: Runs) -> Entry:
-    return Entry(kind, number, {}, {"rows": runs.rows, **runs.columns})
+    return Entry(kind, number, {}, runs.arrays())
 
 
 def as_arrays(tensors: Mapping[str, Tensor | None]) -> dict[str, np.ndarray]:
@@ -101,8 +104,7 @@ def _assemble(
         open_round = OpenRound(_plan(found, len(rounds), device), first_run)
         for kind, enter in (("asked", open_round.fix_inputs), ("runs", open_round.add)):
             for entry in found[kind, len(rounds)]:
-                columns = dict(entry.arrays)
-                enter(Runs(columns.pop("rows"), columns))
+                enter(Runs.from_arrays(entry.arrays))
     record = StudyRecord(
         Event(**study["event"]),
         layout,
@@ -111,6 +113,7 @@ def _assemble(
         study["stop_reason"],
         _notes(study["notes"]),
         study["settings"],
+        Repeats(**study.get("repeats", {})),
     )
     return record, open_round
 
@@ -136,6 +139,7 @@ def _plan(found: Mapping[tuple[str, int], list[Entry]], number: int, device: tor
         notes=_notes(fields["notes"]),
         state=state,
         wants_gradients=fields["wants_gradients"],
+        unseen_share=fields.get("unseen_share", 0.0),
     )
 
 

@@ -132,7 +132,7 @@ class SubspaceMixture(TorchDistribution):
         return draws
 
     def component_log_probs(self, value: Tensor) -> Tensor:
-        """The ``(k + m, n)`` log of each component's weight times its density at ``(n, d)`` points."""
+        """The ``(k + m, n)`` log of each component's weighted density at ``(n, d)`` points."""
         dimension, rank = self.basis.shape
         identity = torch.eye(rank, dtype=self.loc.dtype, device=self.loc.device)
         whiten = torch.linalg.solve_triangular(self.scale_tril, identity, upper=False)

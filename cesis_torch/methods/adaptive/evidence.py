@@ -102,7 +102,7 @@ def _rows(round_: Round, failed: Tensor, quota: int, generator: torch.Generator)
 
 def _working_level(severity: Tensor, threshold: float) -> float | None:
     """The highest level, up to the threshold, that enough runs exceed to learn from."""
-    wanted = max(1, min(30, len(severity) // 8))
+    wanted = min(30, math.ceil(math.sqrt(len(severity)) / 2))
     level = min(threshold, float(severity.topk(min(wanted + 1, len(severity))).values[-1]))
     above, below = severity[severity > level], severity[severity < level]
     if 3 * len(above) < wanted and len(below):  # Ties at the top.

@@ -12,6 +12,7 @@ from cesis_torch.methods.adaptive.reduction import reduce
 from cesis_torch.methods.adaptive.steering import Aim, Outlook, Steering, sources
 from cesis_torch.methods.adaptive.surrogate import fit_surrogate
 from cesis_torch.methods.adaptive.thinning import Draws, draw_runs
+from cesis_torch.methods.adaptive.unseen import TWINS, unseen_share, with_twins
 from cesis_torch.methods.base import Context
 from cesis_torch.mixtures.subspace import SubspaceMixture
 
@@ -47,11 +48,18 @@ class Adaptive:
     def plan(self, context: Context) -> Plan:
         runs = schedule.round_size(context)
         evidence = gather(context) if context.rounds else None
-        if evidence is not None:
-            return self._aimed_round(context, runs, evidence)
+        if evidence is None:
+            return self._blind_round(context, runs)
+        return self._aimed_round(context, runs, evidence)
+
+    def _blind_round(self, context: Context, runs: int) -> Plan:
         mixture = scouting.blind_mixture(context, self.spread)
-        credit = schedule.credit(context, runs, efficiency=float(scouting.all_fail(context)))
-        return self._plan(draw_runs(mixture, runs, context.generator), mixture, credit)
+        if context.rounds or runs == context.remaining:
+            draws = draw_runs(mixture, runs, context.generator)
+        else:
+            draws = with_twins(draw_runs(mixture, runs - TWINS, context.generator))
+        efficiency = float(scouting.all_fail(context))
+        return self._plan(draws, mixture, schedule.credit(context, runs, efficiency))
 
     def _aimed_round(self, context: Context, runs: int, evidence: Evidence) -> Plan:
         generator, state = context.generator, context.rounds[-1].plan.state
@@ -69,16 +77,20 @@ class Adaptive:
 
         oversampling = schedule.oversampling(runs, context.inputs.dimension)
         climbing = evidence.level < context.event.level
-        outlook = Outlook(schedule.youth(context), climbing, aim.surrogate.doubtful, suspicious)
-        steering = Steering(aim, sources(target, observed, scouts, outlook, oversampling > 1))
+        outlook = Outlook(schedule.youth(context), climbing, suspicious)
+        steering = Steering(
+            aim, sources(aim.surrogate, target, observed, scouts, outlook, oversampling > 1)
+        )
         draws = draw_runs(steering.mixture, runs, generator, steering, oversampling)
 
         efficiency = schedule.efficiency(context, evidence, target.log_mass)
         plan = self._plan(draws, steering.mixture, schedule.credit(context, runs, efficiency))
+        unseen, notes = (0.0, ()) if climbing else unseen_share(context, aim.surrogate, draws)
         return replace(
             plan,
             level=evidence.level if climbing else None,
-            notes=(scouting.HIDDEN_REGION,) if tally.suggests_hidden_region(context, 5) else (),
+            notes=tally.notes(context) + notes,
+            unseen_share=unseen,
             state={
                 **reduction.state,
                 **target.state(),

@@ -12,12 +12,12 @@ STRONG_SKEW = 2.0
 
 
 def own_scale(evidence: Evidence) -> Tensor:
-    """The severity, near linear from the bulk to the level, and logarithmic far from both."""
+    """The severity, near linear from the bulk to the level, and logarithmic beyond."""
     return _centred(evidence.severity, evidence.failed, evidence.bulk[1])
 
 
 def log_scale(evidence: Evidence) -> Tensor | None:
-    """As :func:`own_scale`, after a shifted logarithm; None unless the output is strongly skewed."""
+    """As :func:`own_scale`, after a shifted logarithm; None unless the output is very skewed."""
     low, middle, high = evidence.bulk
     if not -math.inf < low < middle < high < math.inf:
         return None

@@ -18,7 +18,7 @@ LEAST_EFFICIENCY = 0.08
 def round_size(context: Context) -> int:
     """A small first round, then growth: early runs mostly teach, and later ones mostly measure."""
     dimension, budget = context.inputs.dimension, context.budget
-    first = min(max(0.035 * budget, min(budget / 5, 128)), 512)
+    first = min(max(0.035 * budget, min(budget / 9, 128)), 512)
     first = max(first, min(dimension, budget / 12))
     spent = context.spent
     growth = 0.5 if spent < 15_000 else 1.0

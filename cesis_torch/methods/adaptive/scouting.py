@@ -96,6 +96,9 @@ class Tally:
         ]
         return {"tally": points.new_tensor(counts), "thought_safe": thought_safe}
 
+    def notes(self, context: Context) -> tuple[Note, ...]:
+        return (HIDDEN_REGION,) if self.suggests_hidden_region(context, evidence=5) else ()
+
     def suggests_hidden_region(self, context: Context, evidence: float) -> bool:
         """Whether at least ``evidence`` surprises point to a region worth 1% of the estimate."""
         if self.surprises < evidence:

@@ -53,17 +53,16 @@ class Outlook(NamedTuple):
     Attributes:
         youth: From 1 at the start of a study towards 0.
         climbing: Failures are still too few, and the aim is at a lower level.
-        doubtful: The model of ``s`` may end too abruptly beside the known failures.
         suspicious: The scouts have met failures that nothing explains.
     """
 
     youth: float
     climbing: bool
-    doubtful: bool
     suspicious: bool
 
 
 def sources(
+    surrogate: Surrogate,
     target: Target,
     observed: SubspaceMixture,
     scouts: SubspaceMixture,
@@ -76,16 +75,17 @@ def sources(
         observed: The fit to the failures seen.
         thinned: If not, every candidate is a run, and the insurance is cut to match.
     """
-    youth, climbing, doubtful, suspicious = outlook
+    youth, climbing, suspicious = outlook
     spare = 1.0 if thinned else 0.3
     scouting = 0.025 * (1 + 5 * youth) + 0.06 * (len(scouts.basis) > MANY_INPUTS)
     # Between the prior and the failures lie the smaller chances that carry more of its mass.
     bridge = widened(observed, stretch=0.65)
     listed = [
-        Source(target.mixture, 0.6, 0.008),
-        Source(widened(target.shaped), 0.15 * spare, 0.008),
+        # Past a sharp edge, one mistaken run would otherwise outweigh the whole stated error.
+        Source(target.mixture, 0.6, 0.008 + 0.3 * surrogate.sharp),
+        Source(widened(target.shaped), 0.15 * spare, 0.008 + 0.1 * surrogate.sharp),
         Source(observed, 0.06 * spare, 0.015 * (1 + 2 * youth)),
-        Source(bridge, 0.1 * spare, 0.025 * (1 + 3 * youth) + 0.15 * doubtful),
+        Source(bridge, 0.1 * spare, 0.025 * (1 + 3 * youth) + 0.15 * surrogate.doubtful),
         Source(scouts, 0.1 * spare, 0.4 if suspicious else scouting),
     ]
     if climbing:  # Runs well beyond the working level let the next one be much higher.

@@ -42,6 +42,7 @@ class Surrogate:
 
     Attributes:
         ratio: A regression of the log density ratios, with the range that it may take.
+        sharp: Whether it tells failures from safe runs almost without fault, as with no noise.
         doubtful: Whether failures can come unannounced, so that a small ``s`` may be far too small.
     """
 
@@ -49,13 +50,17 @@ class Surrogate:
     features: Features
     odds: Odds
     ratio: tuple[Tensor, float, float] | None
+    sharp: bool
     doubtful: bool
+
+    def design(self, points: Tensor) -> Tensor:
+        return self.features(self.reduction(points))
 
     def __call__(self, points: Tensor) -> tuple[Tensor, Tensor]:
         """Log odds of failure, and the expected log density ratio of sites that have one."""
         odds, ratios = [], []
         for block in points.split(BLOCK):
-            design = self.features(self.reduction(block))
+            design = self.design(block)
             odds.append(self.odds(design))
             if self.ratio is not None:
                 ratios.append((design @ self.ratio[0]).clamp(*self.ratio[1:]))
@@ -75,12 +80,14 @@ def fit_surrogate(
     features = Features.around(coordinates, *_centres(relevance, heaviness, generator))
     plain = Ridge(features(coordinates), relevance)
 
+    sharp_loss = SHARP * float(relevance[failed].sum())
     odds, doubtful = None, True
     if len(evidence.severity.unique()) > 2:
         scales = [
             y[rows].float() for y in (own_scale(evidence), log_scale(evidence)) if y is not None
         ]
-        odds, doubtful = _from_output(plain, scales, failed, relevance)
+        odds, jumpy = _from_output(plain, scales, failed, relevance)
+        doubtful = jumpy and odds.unseen_loss > sharp_loss
     if odds is None or doubtful:
         direct = _from_failures(plain.design, features, failed, relevance)
         if odds is None or direct.unseen_loss < odds.unseen_loss - CLEAR_GAIN:
@@ -90,7 +97,7 @@ def fit_surrogate(
     if evidence.log_ratios is not None:
         log_ratios = evidence.log_ratios[rows].clamp(min=-100).float()
         ratio = plain.fit(log_ratios)[0], float(log_ratios.min()), float(log_ratios.max())
-    return Surrogate(reduction, features, odds, ratio, doubtful)
+    return Surrogate(reduction, features, odds, ratio, odds.unseen_loss <= sharp_loss, doubtful)
 
 
 def _relevance(evidence: Evidence) -> Tensor:
@@ -105,7 +112,7 @@ def _centres(
     relevance: Tensor, heaviness: Tensor, generator: torch.Generator
 ) -> tuple[Tensor, Tensor]:
     """Runs picked at random, and the heaviest failures, which may mark a neglected region."""
-    count = min(max(len(relevance) // 6, 4), MOST_BUMPS, len(relevance))
+    count = min(max(len(relevance) // 4, 4), MOST_BUMPS, len(relevance))
     waiting = torch.empty_like(relevance).exponential_(generator=generator) / relevance.sqrt()
     return waiting.topk(count, largest=False).indices, heaviness.topk(count // 20).indices
 
@@ -113,7 +120,7 @@ def _centres(
 def _from_output(
     plain: Ridge, scales: list[Tensor], failed: Tensor, relevance: Tensor
 ) -> tuple[Odds, bool]:
-    """Use the scale that best foretells failures, and tell whether to doubt it."""
+    """Use the scale that best foretells failures, and tell whether all scales are jumpy."""
     views, opinions = zip(*(fit_view(plain, target) for target in scales), strict=True)
     precision = relevance.new_tensor([10.0, 1.0])
     lines = [
@@ -129,8 +136,7 @@ def _from_output(
     rows[::8] = True
     freedom = torch.ones_like(plain.design[0])
     correction = _correct(plain.design[rows], failed[rows], relevance[rows], offset[rows], freedom)
-    sharp = correction.unseen_loss < SHARP * float(relevance[failed].sum())
-    return Odds(views[best], trust, *correction), not sharp and all(view.jumpy for view in views)
+    return Odds(views[best], trust, *correction), all(view.jumpy for view in views)
 
 
 def _from_failures(design: Tensor, features: Features, failed: Tensor, relevance: Tensor) -> Odds:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
 import torch
@@ -10,6 +11,7 @@ from torch import Tensor
 from cesis_torch.methods.adaptive.smoother import Ridge
 
 SOFT_LIMIT = 50.0
+LEAST_POWER_TAIL = 0.08
 JUMP = 2.2
 """The log of a ratio of spreads."""
 
@@ -30,9 +32,28 @@ class View:
     knot_odds: Tensor
     jumpy: bool
 
+    @property
+    def tail_index(self) -> float:
+        """The residuals' generalised Pareto shape, or 0 if their tail is light or they are few."""
+        gaps, step = self.knots.diff(), float(-self.knot_odds[5])
+        shape = math.log(float(gaps[-1] + gaps[-2]) / float(gaps[-2] + gaps[-3])) / step
+        return shape if shape > LEAST_POWER_TAIL and step > 1.2 else 0.0
+
     def log_odds(self, design: Tensor) -> Tensor:
+        return self.odds_of_residual(self._needed_residual(design))
+
+    def power_tail_chance(self, design: Tensor) -> Tensor:
+        """The chance of failure if the tail goes on as a power, where the knots end."""
+        needed, shape = self._needed_residual(design), self.tail_index
+        span = float(self.knots[-1] - self.knots[6])
+        scale = shape * span / -math.expm1(shape * float(self.knot_odds[6]))
+        beyond = (needed - self.knots[-1]).clamp(min=0)
+        within = self.odds_of_residual(needed - beyond).sigmoid()
+        return within * (1 + shape * beyond / scale) ** (-1 / shape)
+
+    def _needed_residual(self, design: Tensor) -> Tensor:
         log_spread = (design @ self.log_spread).clamp(*self.spread_range)
-        return self.odds_of_residual(-(design @ self.location) / log_spread.exp())
+        return -(design @ self.location) / log_spread.exp()
 
     def odds_of_residual(self, residual: Tensor) -> Tensor:
         """The log odds that a standardised residual exceeds this; linear past the last knots."""
