@@ -72,12 +72,16 @@ def proposals(result: Result, x: str | int = 0, *, ax: Axes | None = None) -> Ax
     edges, discrete = _bin_edges(values, prior)
     centres = (edges[1:] + edges[:-1]) / 2
 
-    def density(sample: NDArray[np.float64], masses: NDArray[np.float64]) -> NDArray[np.float64]:
+    def density(
+        sample: NDArray[np.float64], masses: NDArray[np.float64], least_blur: float = 0.0
+    ) -> NDArray[np.float64]:
         heights = np.histogram(sample, edges, weights=masses)[0] / np.diff(edges)
-        blur = SMOOTHING * BINS * np.square(masses).sum() ** 0.25
+        blur = max(SMOOTHING * BINS * np.square(masses).sum() ** 0.25, least_blur)
         return heights if discrete else ndimage.gaussian_filter1d(heights, blur)
 
-    ax.stairs(density(values, prior), edges, fill=True, color="0.85", label="prior")
+    # Few runs lie in the prior's bulk, and their large weights would show as false peaks.
+    blur = _silverman_width(values, prior) / (edges[1] - edges[0])
+    ax.stairs(density(values, prior, blur), edges, fill=True, color="0.85", label="prior")
     filled = [index for index, r in enumerate(rounds) if len(r)]
     shown = np.unique(np.linspace(0, len(filled) - 1, MAX_ROUNDS).round().astype(int))
     colours = _pyplot().get_cmap("viridis")(np.linspace(0.9, 0, len(shown)))
@@ -216,15 +220,27 @@ def _without_outliers(*samples: NDArray[np.float64]) -> tuple[float, float]:
     return min(ends, default=0.0), max(ends, default=0.0)
 
 
+def _quantiles(
+    values: NDArray[np.float64], masses: NDArray[np.float64], *shares: float
+) -> NDArray[np.float64]:
+    order = np.argsort(values)
+    mass = np.cumsum(masses[order])
+    return values[order][np.searchsorted(mass, np.array(shares) * mass[-1])]
+
+
+def _silverman_width(values: NDArray[np.float64], masses: NDArray[np.float64]) -> float:
+    """Silverman's rule for a kernel's width, from the quartiles and the effective sample size."""
+    low, high = _quantiles(values, masses, 0.25, 0.75)
+    return float(0.9 * (high - low) / 1.34 * np.square(masses).sum() ** 0.2)
+
+
 def _bin_edges(
     values: NDArray[np.float64], prior: NDArray[np.float64]
 ) -> tuple[NDArray[np.float64], bool]:
     """Bins over nearly all of the runs and of the prior, and whether each is a whole number."""
-    order = np.argsort(values)
-    ordered, mass = values[order], np.cumsum(prior[order])
-    bulk = ordered[np.searchsorted(mass, np.array([0.005, 0.995]) * mass[-1])]
+    bulk = _quantiles(values, prior, 0.005, 0.995)
     ends = _without_outliers(values)
     low, high = min(ends[0], bulk[0]), max(ends[1], bulk[1])
-    if (ordered == ordered.round()).all() and high - low < BINS:
+    if (values == values.round()).all() and high - low < BINS:
         return np.arange(low - 1.5, high + 2), True
-    return np.histogram_bin_edges(ordered, BINS, (low, high)), False
+    return np.histogram_bin_edges(values, BINS, (low, high)), False

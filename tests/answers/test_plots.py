@@ -9,7 +9,7 @@ from scipy import stats
 
 from cesis_torch import plots
 from tests.answers.results import climbed, in_units, result_of
-from tests.estimation.rounds import counted, given
+from tests.estimation.rounds import counted, drawn, given
 
 PLOTS = [getattr(plots, name) for name in plots.__all__]
 
@@ -44,6 +44,13 @@ def test_proposals_shows_the_prior_and_the_rounds_in_the_users_units(result, ax)
     assert mass == pytest.approx(stats.norm(50, 7).cdf(edges[1:]), abs=0.06)
     places, density = labelled(ax, "round 3").get_data()
     assert np.average(places, weights=density) == pytest.approx(50 + 7 * 4.5, abs=1)
+
+
+def test_the_prior_is_smooth_where_few_runs_carry_it(ax):
+    plots.proposals(result_of([drawn(100, [(0.0, 1.0)], seed=0)], 1.0), ax=ax)
+    heights = labelled(ax, "prior").get_data()[0]
+    # A curve with one peak climbs to it once and comes down once.
+    assert np.abs(np.diff(heights)).sum() < 2.2 * heights.max()
 
 
 def test_exceedance_is_solid_only_where_supported(result, ax):
