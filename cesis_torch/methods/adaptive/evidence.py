@@ -13,6 +13,8 @@ from cesis_torch.methods.base import Context
 
 MOST_RUNS = 12_000
 HOLD_OUT_EVERY = 5
+TWINS = 2
+"""The first round ends by running this many of its first points again."""
 
 
 @dataclass(frozen=True)
@@ -25,6 +27,7 @@ class Evidence:
         rounds: The round of each run.
         held_out: Runs that the index is never trained on.
         bulk: The 5%, 50% and 95% quantiles of the severity under the inputs' own distribution.
+        noisy: Whether runs at one point gave different outputs.
     """
 
     points: Tensor
@@ -37,6 +40,7 @@ class Evidence:
     held_out: Tensor
     level: float
     bulk: tuple[float, float, float]
+    noisy: bool
 
     @property
     def failed(self) -> Tensor:
@@ -75,6 +79,7 @@ def gather(context: Context) -> Evidence | None:
         held_out=torch.cat([i % HOLD_OUT_EVERY == 0 for i in rows]),
         level=level,
         bulk=_bulk(event.severity(rounds[0].outputs), rounds[0].log_weights),
+        noisy=not torch.equal(rounds[0].outputs[:TWINS], rounds[0].outputs[-TWINS:]),
     )
 
 

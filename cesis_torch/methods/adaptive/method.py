@@ -7,12 +7,12 @@ from dataclasses import dataclass, replace
 
 from cesis_torch.estimation.records import Plan
 from cesis_torch.methods.adaptive import proposal, schedule, scouting
-from cesis_torch.methods.adaptive.evidence import Evidence, gather
+from cesis_torch.methods.adaptive.evidence import TWINS, Evidence, gather
 from cesis_torch.methods.adaptive.reduction import reduce
 from cesis_torch.methods.adaptive.steering import Aim, Outlook, Steering, sources
 from cesis_torch.methods.adaptive.surrogate import fit_surrogate
 from cesis_torch.methods.adaptive.thinning import Draws, draw_runs
-from cesis_torch.methods.adaptive.unseen import TWINS, unseen_share, with_twins
+from cesis_torch.methods.adaptive.unseen import unseen_share
 from cesis_torch.methods.base import Context
 from cesis_torch.mixtures.subspace import SubspaceMixture
 
@@ -57,7 +57,7 @@ class Adaptive:
         if context.rounds or runs == context.remaining:
             draws = draw_runs(mixture, runs, context.generator)
         else:
-            draws = with_twins(draw_runs(mixture, runs - TWINS, context.generator))
+            draws = draw_runs(mixture, runs - TWINS, context.generator).with_twins(TWINS)
         efficiency = float(scouting.all_fail(context))
         return self._plan(draws, mixture, schedule.credit(context, runs, efficiency))
 
@@ -77,7 +77,8 @@ class Adaptive:
 
         oversampling = schedule.oversampling(runs, context.inputs.dimension)
         climbing = evidence.level < context.event.level
-        outlook = Outlook(schedule.youth(context), climbing, suspicious)
+        prior_share = aim.prior_share(target.log_mass, generator)
+        outlook = Outlook(schedule.youth(context), climbing, suspicious, prior_share)
         steering = Steering(
             aim, sources(aim.surrogate, target, observed, scouts, outlook, oversampling > 1)
         )

@@ -6,6 +6,7 @@ import math
 
 from cesis_torch.estimation.estimator import effective_size
 from cesis_torch.methods.adaptive.evidence import Evidence
+from cesis_torch.methods.adaptive.scouting import MANY_INPUTS
 from cesis_torch.methods.adaptive.thinning import REPLICATES
 from cesis_torch.methods.base import Context, largest_round
 
@@ -41,8 +42,8 @@ def youth(context: Context) -> float:
 def efficiency(context: Context, evidence: Evidence, log_mass: float) -> float:
     """What a run of this round should be worth, against one of a later round.
 
-    The mass of the aim is proportional to the error that it predicts. While that still changes, or
-    the last round's failures had very uneven weights, later rounds will do better.
+    The mass of the aim is proportional to the error that it predicts. While that still changes, later
+    rounds will do better. Among many inputs, so they will after very uneven weights.
     """
     last = context.rounds[-1].plan.state.get("log_mass")
     if last is None:
@@ -53,7 +54,7 @@ def efficiency(context: Context, evidence: Evidence, log_mass: float) -> float:
     schooling = min(max(150, 20 * context.inputs.dimension), 0.3 * context.budget)
     worth *= (context.spent / (context.spent + schooling)) ** 2
     weights = evidence.log_weights[evidence.failed & (evidence.rounds == len(context.rounds) - 1)]
-    if len(weights) >= 10:
+    if len(weights) >= 10 and context.inputs.dimension > MANY_INPUTS:
         worth *= min(1.0, 6 * (effective_size(weights) - 1) / len(weights))
     # A poor round mostly gives too little and rarely far too much: leave it out altogether.
     return worth if worth >= LEAST_EFFICIENCY else 0.0

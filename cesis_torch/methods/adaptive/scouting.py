@@ -31,15 +31,15 @@ HIDDEN_REGION = Note(
 def blind_mixture(context: Context, spread: float) -> SubspaceMixture:
     """The proposal while the outputs give no hint: ever wider, unless every run fails."""
     dimension = context.inputs.dimension
-    if not context.rounds:
-        scale, shares = _damped(spread, dimension), (0.4, 0.3, 0.3)
-    elif all_fail(context):
-        scale, shares = spread, (0.9, 0.05, 0.05)
-    else:
-        scale, shares = spread * min(1.3 ** (len(context.rounds) - 1), WIDEST), (0.3, 0.3, 0.4)
     basis = torch.eye(dimension, min(dimension, 16), dtype=torch.float64, device=context.device)
+    if all_fail(context):
+        return spherical(basis, [(1.0, 1.0, 1.0)])
+    if context.rounds:
+        scale, shares = spread * min(1.3 ** (len(context.rounds) - 1), WIDEST), (0.3, 0.3, 0.4)
+    else:
+        scale, shares = _damped(spread, dimension), (0.4, 0.3, 0.3)
     scales = (1.0, math.sqrt(scale), scale)
-    return _spherical(basis, [(w, s, s) for w, s in zip(shares, scales, strict=True)])
+    return spherical(basis, [(w, s, s) for w, s in zip(shares, scales, strict=True)])
 
 
 def all_fail(context: Context) -> bool:
@@ -55,7 +55,7 @@ def scout_mixture(basis: Tensor, scale: float, suspicious: bool) -> SubspaceMixt
     damped = _damped(scale, len(basis))
     widest = 1.5 if suspicious else 0.25
     parts = [(0.35, 1, 1), (0.25, scale**0.6, 1), (0.15, scale, damped), (widest, scale, scale)]
-    return _spherical(basis, parts)
+    return spherical(basis, parts)
 
 
 @dataclass(frozen=True)
@@ -115,7 +115,7 @@ def _damped(scale: float, dimension: int) -> float:
     return 1 + (scale - 1) * min(1.0, math.sqrt(MANY_INPUTS / dimension))
 
 
-def _spherical(basis: Tensor, parts: list[tuple[float, float, float]]) -> SubspaceMixture:
+def spherical(basis: Tensor, parts: list[tuple[float, float, float]]) -> SubspaceMixture:
     """Centred components, each given as its weight and its scales inside and outside the basis."""
     weights, inside, outside = basis.new_tensor(parts).T
     identity = torch.eye(basis.shape[1], dtype=basis.dtype, device=basis.device)

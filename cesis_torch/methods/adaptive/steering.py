@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.nn.functional import logsigmoid
 
 from cesis_torch.methods.adaptive.proposal import Target, widened
-from cesis_torch.methods.adaptive.scouting import MANY_INPUTS
+from cesis_torch.methods.adaptive.scouting import MANY_INPUTS, spherical
 from cesis_torch.methods.adaptive.surrogate import Surrogate
 from cesis_torch.mixtures.subspace import SubspaceMixture
 
@@ -38,6 +38,17 @@ class Aim:
         log_variance = log_s + (1 - (1 - CERTAIN_FAILURE) * s).log()
         return 0.5 * (log_variance + worthwhile) + log_ratio, s
 
+    def prior_share(self, log_mass: float, generator: torch.Generator) -> float:
+        """The runs owed to ordinary inputs because of the noise's power tail, which ``s`` omits."""
+        if not self.surrogate.power_tail:
+            return 0.0
+        basis = self.surrogate.reduction.basis
+        points = basis.new_empty(256, len(basis)).normal_(generator=generator)
+        chance = float(self.surrogate.tail_chance(self.surrogate.design(points)).median())
+        worthwhile = (chance / (chance + 0.3 * FAINT_FAILURES / self.budget)) ** 2
+        owed = math.sqrt(chance) * worthwhile - float(self(points)[0].median().exp())
+        return min(0.6, owed / (owed + math.exp(log_mass))) if owed > 0 else 0.0
+
 
 class Source(NamedTuple):
     """A mixture, its share of the candidates, and its share of the runs whatever the aim says."""
@@ -54,11 +65,13 @@ class Outlook(NamedTuple):
         youth: From 1 at the start of a study towards 0.
         climbing: Failures are still too few, and the aim is at a lower level.
         suspicious: The scouts have met failures that nothing explains.
+        prior_share: See :meth:`Aim.prior_share`.
     """
 
     youth: float
     climbing: bool
     suspicious: bool
+    prior_share: float
 
 
 def sources(
@@ -75,7 +88,7 @@ def sources(
         observed: The fit to the failures seen.
         thinned: If not, every candidate is a run, and the insurance is cut to match.
     """
-    youth, climbing, suspicious = outlook
+    youth, climbing, suspicious, prior_share = outlook
     spare = 1.0 if thinned else 0.3
     scouting = 0.025 * (1 + 5 * youth) + 0.06 * (len(scouts.basis) > MANY_INPUTS)
     # Between the prior and the failures lie the smaller chances that carry more of its mass.
@@ -90,6 +103,9 @@ def sources(
     ]
     if climbing:  # Runs well beyond the working level let the next one be much higher.
         listed.append(Source(widened(target.mixture, stretch=1.5), 0.15, 0.25))
+    if prior_share > 0.01:
+        prior = spherical(scouts.basis, [(1.0, 1.1, 1.0)])
+        listed.append(Source(prior, prior_share / (3 if thinned else 1 - prior_share), prior_share))
     return listed
 
 

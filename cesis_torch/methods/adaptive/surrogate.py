@@ -44,6 +44,7 @@ class Surrogate:
         ratio: A regression of the log density ratios, with the range that it may take.
         sharp: Whether it tells failures from safe runs almost without fault, as with no noise.
         doubtful: Whether failures can come unannounced, so that a small ``s`` may be far too small.
+        power_tail: Whether the noise has a tail that falls only as a power.
     """
 
     reduction: Reduction
@@ -52,9 +53,16 @@ class Surrogate:
     ratio: tuple[Tensor, float, float] | None
     sharp: bool
     doubtful: bool
+    power_tail: bool
 
     def design(self, points: Tensor) -> Tensor:
         return self.features(self.reduction(points))
+
+    def tail_chance(self, design: Tensor) -> Tensor:
+        """The chance of failure if the noise's tail goes on as a power; 0 if it is lighter."""
+        if self.odds.view is None or not self.power_tail:
+            return design.new_zeros(len(design))
+        return self.odds.view.power_tail_chance(design)
 
     def __call__(self, points: Tensor) -> tuple[Tensor, Tensor]:
         """Log odds of failure, and the expected log density ratio of sites that have one."""
@@ -80,24 +88,21 @@ def fit_surrogate(
     features = Features.around(coordinates, *_centres(relevance, heaviness, generator))
     plain = Ridge(features(coordinates), relevance)
 
-    sharp_loss = SHARP * float(relevance[failed].sum())
-    odds, doubtful = None, True
     if len(evidence.severity.unique()) > 2:
-        scales = [
-            y[rows].float() for y in (own_scale(evidence), log_scale(evidence)) if y is not None
-        ]
-        odds, jumpy = _from_output(plain, scales, failed, relevance)
-        doubtful = jumpy and odds.unseen_loss > sharp_loss
-    if odds is None or doubtful:
-        direct = _from_failures(plain.design, features, failed, relevance)
-        if odds is None or direct.unseen_loss < odds.unseen_loss - CLEAR_GAIN:
-            odds = direct
+        scales = [own_scale(evidence), log_scale(evidence)]
+        targets = [scale[rows].float() for scale in scales if scale is not None]
+        odds, jumpy = _from_output(plain, targets, failed, relevance)
+    else:
+        odds, jumpy = _from_failures(plain.design, features, failed, relevance), True
+    sharp = odds.unseen_loss <= SHARP * float(relevance[failed].sum())
+    # Where there is no noise, a long tail of residuals is only misfit.
+    power_tail = evidence.noisy and odds.view is not None and odds.view.tail_index > 0
 
     ratio = None
     if evidence.log_ratios is not None:
         log_ratios = evidence.log_ratios[rows].clamp(min=-100).float()
         ratio = plain.fit(log_ratios)[0], float(log_ratios.min()), float(log_ratios.max())
-    return Surrogate(reduction, features, odds, ratio, odds.unseen_loss <= sharp_loss, doubtful)
+    return Surrogate(reduction, features, odds, ratio, sharp, jumpy and not sharp, power_tail)
 
 
 def _relevance(evidence: Evidence) -> Tensor:
@@ -140,7 +145,7 @@ def _from_output(
 
 
 def _from_failures(design: Tensor, features: Features, failed: Tensor, relevance: Tensor) -> Odds:
-    """For an output that says no more than pass or fail, or whose trend misleads."""
+    """For an output that says no more than pass or fail."""
     freedom = torch.ones_like(design[0])
     freedom[: features.trend_terms] = 10
     freedom[: features.linear_terms] = 100

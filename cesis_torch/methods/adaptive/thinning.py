@@ -28,6 +28,14 @@ class Draws:
     groups: Tensor
     group_count: int
 
+    def with_twins(self, count: int) -> Draws:
+        """Run the first points again at the end, each sharing its weight with its twin."""
+        log_weights = self.log_weights.clone()
+        log_weights[:count] -= math.log(2)
+        columns = self.points, log_weights, self.groups
+        points, log_weights, groups = (torch.cat([column, column[:count]]) for column in columns)
+        return Draws(points, log_weights, groups, self.group_count)
+
 
 class EvenSampler:
     """Independent random digital shifts of one scrambled Sobol sequence."""

@@ -9,7 +9,6 @@ from __future__ import annotations
 
 import math
 
-import torch
 from torch import Tensor
 
 from cesis_torch.estimation import estimator
@@ -18,19 +17,8 @@ from cesis_torch.methods.adaptive.surrogate import Surrogate
 from cesis_torch.methods.adaptive.thinning import Draws
 from cesis_torch.methods.base import Context
 
-TWINS = 2
 MOST_POINTS = 8192
 LEAST_ALARM = 0.1
-
-
-def with_twins(draws: Draws) -> Draws:
-    """Run the first points again at the end, sharing their weight, to tell noise from misfit."""
-    log_weights = draws.log_weights.clone()
-    log_weights[:TWINS] -= math.log(2)
-    points, log_weights, groups = (
-        torch.cat([column, column[:TWINS]]) for column in (draws.points, log_weights, draws.groups)
-    )
-    return Draws(points, log_weights, groups, draws.group_count)
 
 
 def unseen_share(
@@ -52,16 +40,13 @@ def unseen_share(
 
     # The model of s errs on the high side where it is tiny, so it gets only so much say.
     share = min(missed(surrogate.odds(design).double().sigmoid()), estimate.cov)
-    view, pilot = surrogate.odds.view, context.rounds[0].outputs
-    if view is None or not view.tail_index or torch.equal(pilot[:TWINS], pilot[-TWINS:]):
-        return share, ()
-    share = max(share, missed(view.power_tail_chance(design)))
-    if share < max(3 * estimate.cov, LEAST_ALARM):
-        return share, ()
+    heavy = missed(surrogate.tail_chance(design))
+    if heavy < max(3 * estimate.cov, LEAST_ALARM):
+        return max(share, heavy), ()
     message = (
         "The simulator's noise is heavy-tailed. Extended as a power law, it would fail ordinary "
-        f"inputs too rarely for this budget to see, yet add roughly {share * estimate.value:.1g} "
+        f"inputs too rarely for this budget to see, yet add roughly {heavy * estimate.value:.1g} "
         "to the probability. Draw that noise at sample sites and name them in `inputs`, or raise "
         "the budget."
     )
-    return share, (Note("heavy-tailed-noise", message),)
+    return heavy, (Note("heavy-tailed-noise", message),)

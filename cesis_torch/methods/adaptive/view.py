@@ -37,7 +37,7 @@ class View:
         """The residuals' generalised Pareto shape, or 0 if their tail is light or they are few."""
         gaps, step = self.knots.diff(), float(-self.knot_odds[5])
         shape = math.log(float(gaps[-1] + gaps[-2]) / float(gaps[-2] + gaps[-3])) / step
-        return shape if shape > LEAST_POWER_TAIL and step > 1.2 else 0.0
+        return shape if shape > LEAST_POWER_TAIL and step > 1 else 0.0
 
     def log_odds(self, design: Tensor) -> Tensor:
         return self.odds_of_residual(self._needed_residual(design))
