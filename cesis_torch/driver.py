@@ -10,8 +10,8 @@ import torch
 
 from cesis_torch.estimation.records import OnError, Tail
 from cesis_torch.execution import progress as progress_bars
-from cesis_torch.execution.dispatch import check_sendable
 from cesis_torch.execution.executors import pool_for
+from cesis_torch.execution.sending import check_sendable
 from cesis_torch.methods.base import Method
 from cesis_torch.model.simulator import DEFAULT_MEMORY_LIMIT
 from cesis_torch.result import Result
@@ -55,7 +55,7 @@ def estimate(
         args: Passed to the model, as are ``kwargs``.
         vectorized: Run many rows a call, under an outer plate, after a probe that they neither
             mix nor share their noise. One run a call is right for any model.
-        memory_limit: The bytes that one vectorized call may allocate.
+        memory_limit: The bytes that one vectorized call may have in use.
         method: ``Adaptive()`` by default; or ``Classic()``, ``Crude()`` or a baseline.
         target_cov: Stop early at this ratio of standard error to estimate.
         seed: The same seed gives the same result. Default: a fresh one, or the checkpoint's. The

@@ -4,22 +4,19 @@ from __future__ import annotations
 
 import concurrent.futures as cf
 import itertools
-import sys
 import time
 import uuid
 from collections import Counter, deque
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
-from types import ModuleType
 from typing import Self
-
-import cloudpickle
 
 from cesis_torch.execution import worker
 from cesis_torch.execution.executors import Pool
 from cesis_torch.execution.numerics import Numerics
 from cesis_torch.execution.open_round import Runs
-from cesis_torch.execution.worker import TASK_SECONDS, Job, Piece, Reply, Task
+from cesis_torch.execution.sending import home_module, pickled
+from cesis_torch.execution.worker import TASK_SECONDS, Bundle, Job, Piece, Reply, Task
 from cesis_torch.model.simulator import Simulator
 
 MAX_TASK_PIECES = 256
@@ -30,12 +27,20 @@ DEATHS_IN_COMPANY = 2
 Deliver = Callable[[list[Runs]], None]
 
 
-def run_here(simulator: Simulator, job: Job, pieces: Iterable[Piece], deliver: Deliver) -> None:
-    """Run the pieces one by one in this process."""
-    for piece in pieces:
-        runs = worker.run_piece(simulator, job, piece)
-        deliver([runs])
-        if job.stop_at_broken and runs.any_broken:
+def run_here(
+    simulator: Simulator, job: Job, pieces: Iterable[Piece], deliver: Deliver, *, bundle: bool
+) -> None:
+    """Run the pieces one by one in this process. With ``bundle``, pass on quick ones together."""
+    pieces = iter(pieces)
+    for first in pieces:
+        latest, seconds = Bundle(), TASK_SECONDS if bundle else 0.0
+        try:
+            finished = latest.run(simulator, job, itertools.chain([first], pieces), seconds).runs()
+            deliver(finished)
+        except BaseException:
+            deliver(latest.runs())
+            raise
+        if job.stop_at_broken and any(runs.any_broken for runs in finished):
             return
 
 
@@ -153,9 +158,9 @@ class Dispatcher:
         if not reply.runs:
             self._again.append((task.pieces, True))
         elif self._bundle:
-            self._again.extend(([piece], False) for piece in task.pieces[len(reply.runs) :])
-            fitting = int(TASK_SECONDS * len(reply.runs) / max(reply.seconds, 1e-6))
-            self._pieces_per_task = max(1, min(fitting, 2 * len(reply.runs), MAX_TASK_PIECES))
+            self._again.extend(([piece], False) for piece in task.pieces[reply.pieces :])
+            fitting = int(TASK_SECONDS * reply.pieces / max(reply.seconds, 1e-6))
+            self._pieces_per_task = max(1, min(fitting, 2 * reply.pieces, MAX_TASK_PIECES))
         return reply.runs
 
     def _after_death(self, task: Task, error: Exception) -> list[Runs]:
@@ -175,35 +180,6 @@ class Dispatcher:
 
     def _pickled_model(self) -> bytes:
         if self._payload is None:
-            module = _home_module(self._simulator) if self._by_value else None
-            self._payload = _pickled(self._simulator, module)
+            module = home_module(self._simulator.model) if self._by_value else None
+            self._payload = pickled(self._simulator, module)
         return self._payload
-
-
-def check_sendable(pool: Pool | None, model: object) -> None:
-    """Refuse a model that the pool's workers could not be sent."""
-    if pool is not None and not pool.shares_memory:
-        _pickled(model)
-
-
-def _pickled(model: object, by_value: ModuleType | None = None) -> bytes:
-    """The module ``by_value`` is sent too, for workers that cannot import it."""
-    if by_value and by_value.__name__ in cloudpickle.list_registry_pickle_by_value():
-        by_value = None
-    try:
-        if by_value:
-            cloudpickle.register_pickle_by_value(by_value)
-        return cloudpickle.dumps(model)
-    except Exception as error:
-        raise TypeError(
-            f"The model cannot be sent to workers ({error}). Open files, locks and connections "
-            "inside the model, not around it, or leave `executor` out."
-        ) from error
-    finally:
-        if by_value:
-            cloudpickle.unregister_pickle_by_value(by_value)
-
-
-def _home_module(simulator: Simulator) -> ModuleType | None:
-    model = simulator.program.model
-    return sys.modules.get(getattr(getattr(model, "func", model), "__module__", ""))

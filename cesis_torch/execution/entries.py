@@ -75,7 +75,7 @@ class EntryFile:
                 parts.append(data)
                 if part == 0:
                     try:
-                        entry = Entry(kind, number, json.loads(fields), _unpack(b"".join(parts)))
+                        entry = Entry(kind, number, json.loads(fields), unpack(b"".join(parts)))
                     except (ValueError, EOFError, zipfile.BadZipFile) as error:
                         raise damaged(self.path, f"an entry cannot be read ({error})") from error
                     parts.clear()
@@ -95,7 +95,7 @@ class EntryFile:
 
     def append(self, entry: Entry) -> None:
         fields = json.dumps(entry.fields)
-        data = _pack(entry.arrays)
+        data = pack(entry.arrays)
         starts = range(0, max(len(data), 1), PART_BYTES)
         for start, part in zip(starts, itertools.count(len(starts) - 1, -1), strict=False):
             chunk = data[start : start + PART_BYTES]
@@ -221,14 +221,14 @@ def _digest(kind: str, number: int, part: int, fields: bytes, data: bytes | memo
     return digest.hexdigest()
 
 
-def _pack(arrays: Mapping[str, Any]) -> memoryview:
+def pack(arrays: Mapping[str, Any]) -> memoryview:
     buffer = io.BytesIO()
     if arrays:
         np.savez(buffer, **arrays)
     return memoryview(buffer.getvalue())
 
 
-def _unpack(data: bytes) -> dict[str, np.ndarray]:
+def unpack(data: bytes) -> dict[str, np.ndarray]:
     if not data:
         return {}
     with np.load(io.BytesIO(data), allow_pickle=False) as archive:

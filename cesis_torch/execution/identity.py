@@ -124,6 +124,7 @@ def _same_inputs(simulator: Simulator, rounds: list[_StoredRound]) -> bool:
 def _same_outputs(simulator: Simulator, record: StudyRecord, rounds: list[_StoredRound]) -> bool:
     """Repeat the calls that gave the worst output and the median one.
 
+    A vectorized call is many runs, so only one is repeated, from the first and smallest round.
     Only an output that no other run gave is evidence: any model can repeat a count or a flag.
     """
     outputs = np.concatenate([stored.runs.columns["outputs"] for stored in rounds])
@@ -131,7 +132,9 @@ def _same_outputs(simulator: Simulator, record: StudyRecord, rounds: list[_Store
     places = places[(counts == 1) & np.isfinite(distinct)][:: int(record.event.sign)]
     if 2 * len(places) <= len(outputs):
         return False
-    chosen = places[[-1] if simulator.vectorized else [-1, len(places) // 2]]
+    chosen = places[[-1, len(places) // 2]]
+    if simulator.vectorized:
+        chosen = places[places < len(rounds[0].runs.rows)][-1:]
     starts = np.cumsum([0, *(len(stored.runs.rows) for stored in rounds)])
     for place in set(chosen):
         number = int(np.searchsorted(starts, place, side="right")) - 1
@@ -139,12 +142,12 @@ def _same_outputs(simulator: Simulator, record: StudyRecord, rounds: list[_Store
         row = stored.runs.rows[place - starts[number]]
         piece = worker.piece_with(simulator, stored.plan, int(row))
         job = worker.Job.of(stored.plan, stored.first_run, record)
-        repeated = worker.run_piece(simulator, job, piece).columns["outputs"]
+        (again,) = worker.Bundle().run(simulator, job, [piece], 0.0).runs()
         kept = np.isin(stored.runs.rows, piece.rows) & ~np.isnan(stored.runs.columns["outputs"])
-        found = repeated[stored.runs.rows[kept] - piece.start]
+        found = again.columns["outputs"][stored.runs.rows[kept] - piece.start]
         if not _close(found, stored.runs.columns["outputs"][kept], 1e-12):
             return False
-    return True
+    return len(chosen) > 0
 
 
 def _close(found: np.ndarray, stored: np.ndarray, tolerance: float = 1e-6) -> bool:

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+import time
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -14,6 +15,10 @@ from cesis_torch.execution import codec, entries
 from cesis_torch.execution.errors import CheckpointError
 from cesis_torch.execution.open_round import OpenRound, Runs
 from cesis_torch.execution.record import StudyRecord
+from cesis_torch.execution.spool import Spool
+
+COMMIT_SECONDS = 1.0
+"""Runs that finish within this time of a commit wait in the spool for the next one."""
 
 
 @dataclass(frozen=True)
@@ -40,7 +45,9 @@ class Journal:
         self._file: entries.EntryFile | None = None
         self._revision: object = None
         self._stored = _Stored()
-        self._unstored: list[tuple[int, Runs]] = []
+        self._spool = Spool(path)
+        self._unstored: list[tuple[int, np.ndarray]] = []
+        self._next_commit = 0.0
 
     @contextmanager
     def held(self) -> Iterator[None]:
@@ -66,20 +73,33 @@ class Journal:
         if revision is None:
             self._stored = _Stored()
             return None
-        return None if revision == self._revision else codec.read_study(self._file, device)
+        spooled = self._spool.read(revision)
+        if revision == self._revision and not spooled:
+            return None
+        record, open_round = codec.read_study(self._file, device)
+        if open_round is not None:
+            for runs in spooled:
+                open_round.add(runs)
+        return record, open_round
 
     def accept(self, record: StudyRecord, open_round: OpenRound | None) -> None:
-        assert self._file is not None
-        rounds = len(record.rounds)
-        asked = rounds if open_round and open_round.has_inputs else None
-        self._stored = _Stored(record, rounds, rounds + (open_round is not None), asked)
-        self._unstored.clear()
-        self._revision = self._file.revision()
-        self.is_current = True
+        self._mark_stored(record, open_round)
+        self.queue(len(record.rounds), self._spool.read(self._revision))
 
-    def queue(self, number: int, runs: Runs) -> None:
+    def queue(self, number: int, finished: Sequence[Runs]) -> None:
         """Have the next write store these runs of round ``number``."""
-        self._unstored.append((number, runs))
+        self._unstored += [(number, runs.rows) for runs in finished]
+
+    def spool(self, finished: Sequence[Runs]) -> bool:
+        """Keep queued runs safe from a kill without a write. False if a write is due instead."""
+        if not self.is_current or time.monotonic() >= self._next_commit:
+            return False
+        try:
+            for runs in finished:
+                self._spool.append(self._revision, runs)
+        except OSError:
+            return False  # The write will succeed, or say what is wrong with the disk.
+        return True
 
     def write(self, record: StudyRecord, open_round: OpenRound | None) -> None:
         """Store whatever the file lacks, all or nothing."""
@@ -89,14 +109,13 @@ class Journal:
         header = None if record is stored.record else codec.study_entry(record)
         if header and stored.record and header == codec.study_entry(stored.record):
             header = None
-        unstored = [runs for number, runs in self._unstored if number == finished]
-        if open_round and stored.plans < len(plans) and open_round.finished.any():
-            unstored = [open_round.runs(np.flatnonzero(open_round.finished))]
+        unstored = self._unstored_runs(finished, open_round) if open_round else []
         asked = []
         if open_round and open_round.has_inputs and stored.asked != finished:
             asked = [open_round.runs(np.arange(len(open_round.plan)))]
         if not (header or unstored or asked or stored.plans < len(plans)):
             self._stored = replace(stored, record=record)
+            self._spool.clear()
             return
         self.is_current = False
         with file.transaction():
@@ -116,4 +135,23 @@ class Journal:
             if header:
                 file.remove("study")
                 file.append(header)
-        self.accept(record, open_round)
+        self._mark_stored(record, open_round)
+        self._spool.clear()
+        self._next_commit = time.monotonic() + COMMIT_SECONDS
+
+    def _unstored_runs(self, number: int, open_round: OpenRound) -> list[Runs]:
+        wanted = np.full(len(open_round.plan), self._stored.plans <= number)
+        for queued_number, rows in self._unstored:
+            if queued_number == number:
+                wanted[rows] = True
+        rows = np.flatnonzero(wanted & open_round.finished)
+        return [open_round.runs(rows)] if len(rows) else []
+
+    def _mark_stored(self, record: StudyRecord, open_round: OpenRound | None) -> None:
+        assert self._file is not None
+        rounds = len(record.rounds)
+        asked = rounds if open_round and open_round.has_inputs else None
+        self._stored = _Stored(record, rounds, rounds + (open_round is not None), asked)
+        self._unstored.clear()
+        self._revision = self._file.revision()
+        self.is_current = True

@@ -18,18 +18,11 @@ from cesis_torch.execution.dask_noise import keep_dask_apart
 from cesis_torch.execution.journal import Journal
 from cesis_torch.execution.open_round import OpenRound, Runs
 from cesis_torch.execution.record import StudyRecord
+from cesis_torch.execution.repeats import Repeats
 from cesis_torch.execution.settings import Settings
 from cesis_torch.methods.base import Context
 from cesis_torch.model import seeding
 from cesis_torch.model.simulator import Simulator
-
-SPLIT_CALLS = Note(
-    "split-calls",
-    "Some vectorized calls raised, and were repeated in parts to find the rows at fault. Those "
-    "repeats are not in the count of runs. Return NaN for a broken row to avoid them.",
-    serious=False,
-)
-_LASTING_NOTES = (SPLIT_CALLS.code, identity.CHANGED_MODEL.code)
 
 
 class Loop:
@@ -65,14 +58,18 @@ class Loop:
     @property
     def open(self) -> OpenRound | None:
         """The round under way, if one is planned."""
-        # Ctrl-C can fall between closing a round and dropping it.
-        return self._open if self._open and self._open.first_run == _runs(self.record) else None
+        return self._open_after(self.record)
+
+    @property
+    def one_row_a_call(self) -> bool:
+        """True for a vectorized model too, once it has raised: a row alone is never repeated."""
+        return bool(self.record.repeats.count) or not self.simulator.vectorized
 
     @property
     def spent(self) -> int:
         """The runs that have finished, probes and the round under way included."""
         latest = int((~self.open.outstanding(self.settings.on_error)).sum()) if self.open else 0
-        return self.record.probe_runs + _runs(self.record) + latest
+        return self.record.probe_runs + self.record.round_runs + latest
 
     @contextmanager
     def session(self, settings: Settings | None = None) -> Iterator[None]:
@@ -81,14 +78,13 @@ class Loop:
         ``settings`` may bring another budget, target or treatment of broken runs.
         """
         keep_dask_apart()
-        with self.journal.held() if self.journal else nullcontext():
+        with self.journal.held() if self.journal else nullcontext(), torch.inference_mode(False):
             self._catch_up(settings or self.settings)
             self._store()
             try:
                 yield
-            except KeyboardInterrupt:
+            finally:
                 self._store()
-                raise
 
     def refresh(self) -> None:
         """Start the study, or read what other processes have added to its checkpoint."""
@@ -100,7 +96,7 @@ class Loop:
     def current(self) -> OpenRound:
         """The round under way, planned now if need be. The study must not be done."""
         if self.open is None:
-            self._open = OpenRound(self._plan(self.record), _runs(self.record))
+            self._open = OpenRound(self._plan(self.record), self.record.round_runs)
             self._store()
         assert self._open is not None
         return self._open
@@ -114,16 +110,14 @@ class Loop:
     def add(self, finished: Sequence[Runs]) -> None:
         """Enter and store runs of the round under way, and close it if they are its last."""
         assert self._open is not None
+        if self.journal is not None:
+            self.journal.queue(len(self.record.rounds), finished)
         for runs in finished:
             self._open.add(runs)
-            if self.journal is not None:
-                self.journal.queue(len(self.record.rounds), runs)
-            if runs.split and SPLIT_CALLS not in self.record.notes:
-                self.record = replace(self.record, notes=(*self.record.notes, SPLIT_CALLS))
-        try:
-            if self._open.is_complete(self.settings.on_error):
-                self._settle(self.record)
-        finally:
+        if self._open.is_complete(self.settings.on_error):
+            self._settle(self.record)
+            self._store()
+        elif self.journal is not None and not self.journal.spool(finished):
             self._store()
 
     def _catch_up(self, settings: Settings) -> None:
@@ -176,31 +170,34 @@ class Loop:
 
     def _settle(self, record: StudyRecord) -> None:
         """Close a complete round, then update the threshold, the verdict and the notes."""
-        settings, rounds = self.settings, tuple(record.rounds)
-        waiting = self._open if self._open and self._open.first_run == _runs(record) else None
+        settings, waiting = self.settings, self._open_after(record)
         if waiting and waiting.is_complete(settings.on_error):
-            rounds = (*rounds, waiting.close())
-            waiting = None
+            record, waiting = _closed(record, waiting), None
         event = settings.event()
-        if settings.probability is not None and rounds:
-            event = _aimed(rounds, event, settings.probability)
-        notes = [note for note in record.notes if note.code in _LASTING_NOTES]
-        record = replace(
-            record, event=event, rounds=rounds, settings={**record.settings, **settings.to_json()}
-        )
-        reason, verdict = _verdict(record, settings, may_stop=bool(rounds) and not waiting)
-        self.record = replace(record, stop_reason=reason, notes=(*notes, *verdict))
+        if settings.probability is not None and record.rounds:
+            event = _aimed(record.rounds, event, settings.probability)
+        record = replace(record, event=event, settings={**record.settings, **settings.to_json()})
+        reason, verdict = _verdict(record, settings, may_stop=bool(record.rounds) and not waiting)
+        standing = [note for note in record.notes if note.code == identity.CHANGED_MODEL.code]
+        standing += _seed_notes(record.layout.frozen)
+        notes = (*standing, *record.repeats.notes(_rounds_budget(record, settings)), *verdict)
+        self.record = replace(record, stop_reason=reason, notes=notes)
         self._open = waiting
+
+    def _open_after(self, record: StudyRecord) -> OpenRound | None:
+        # Ctrl-C can fall between closing a round and dropping it.
+        return self._open if self._open and self._open.first_run == record.round_runs else None
 
     def _plan(self, record: StudyRecord) -> Plan:
         device = self._device or record.layout.device
         # The generator must not repeat the stream of a run, which would tie noise to inputs.
         sequence = np.random.SeedSequence(self.settings.seed, spawn_key=(len(record.rounds),))
         private, shared = (int(word) >> 1 for word in sequence.generate_state(2))
+        budget = _rounds_budget(record, self.settings)
         context = Context(
             inputs=self.simulator,
             event=record.event,
-            budget=self.settings.budget - record.probe_runs,
+            budget=budget - record.repeats.paid(budget),
             rounds=record.rounds,
             generator=torch.Generator(device).manual_seed(private),
             device=device,
@@ -218,15 +215,24 @@ class Loop:
                 "Gradients need the simulator inside the model, and ask and tell keep it outside. "
                 "Use estimate(), or pass gradients=False."
             )
-        return plan
+        return record.repeats.compensated(plan, record.rounds, budget)
 
     def _store(self) -> None:
         if self.journal is not None:
             self.journal.write(self.record, self.open)
 
 
-def _runs(record: StudyRecord) -> int:
-    return record.rounds[-1].first_run + len(record.rounds[-1]) if record.rounds else 0
+def _rounds_budget(record: StudyRecord, settings: Settings) -> int:
+    """The budget less the checks of the model."""
+    return settings.budget - (record.probe_runs - record.repeats.count)
+
+
+def _closed(record: StudyRecord, complete: OpenRound) -> StudyRecord:
+    record = replace(record, rounds=(*record.rounds, complete.close()))
+    if not complete.repeats:
+        return record
+    repeats = Repeats(complete.repeats, record.round_runs)
+    return replace(record, probe_runs=record.probe_runs + repeats.count, repeats=repeats)
 
 
 def _aimed(rounds: Sequence[Round], event: Event, probability: float) -> Event:
@@ -241,10 +247,11 @@ def _aimed(rounds: Sequence[Round], event: Event, probability: float) -> Event:
 
 def _verdict(record: StudyRecord, settings: Settings, *, may_stop: bool) -> tuple[str, list[Note]]:
     """Why the study stops, if it does, and what the user should hear of that."""
-    spent, target = record.probe_runs + _runs(record), settings.target_cov
+    spent, target = record.probe_runs + record.round_runs, settings.target_cov
     if may_stop and target and diagnostics.meets_target(record.rounds, record.event, target):
         return "target_cov", []
-    if not may_stop or spent < settings.budget:
+    budget = _rounds_budget(record, settings)
+    if not may_stop or record.round_runs + record.repeats.paid(budget) < budget:
         message = (
             f"The study is unfinished: this estimate uses {spent:,} of {settings.budget:,} runs. "
             "Go on with it for the final one."
@@ -259,6 +266,19 @@ def _verdict(record: StudyRecord, settings: Settings, *, may_stop: bool) -> tupl
         f"target_cov={target:g}. Go on from a checkpoint with a larger budget{needed}."
     )
     return "budget", [Note("missed-target", message, serious=False)]
+
+
+def _seed_notes(frozen: Sequence[str] | None) -> list[Note]:
+    """Draws outside ``pyro.sample`` may be constants on purpose, so only a site is serious."""
+    if frozen is None:
+        return []
+    sites = f", the noise site {frozen[0]!r} included" if frozen else ""
+    message = (
+        "The model gives torch the same seed in every run, so all that it draws afterwards is the "
+        f"same each time{sites}. If that is meant to be noise, the estimate is wrong: remove the "
+        "call of torch.manual_seed or pyro.set_rng_seed, and pass seed= to the study."
+    )
+    return [Note("constant-seed", message, serious=bool(frozen))]
 
 
 def _check_broken(record: StudyRecord, settings: Settings) -> None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -19,15 +20,21 @@ class Runs:
     Attributes:
         rows: The runs' positions in the round.
         columns: ``values`` and ``outputs``, and perhaps ``log_ratios`` and ``gradients``, as in a
-            :class:`Round`.
+            :class:`Round`. A vectorized call that raised adds ``repeats``.
         errors: The exception and traceback of the first broken run, by its position.
-        split: Whether a vectorized call raised, and was repeated in parts to find the rows.
     """
 
     rows: np.ndarray
     columns: dict[str, np.ndarray]
     errors: dict[int, tuple[str, str]] = field(default_factory=dict)
-    split: bool = False
+
+    @classmethod
+    def from_arrays(cls, arrays: Mapping[str, np.ndarray]) -> Runs:
+        columns = dict(arrays)
+        return cls(columns.pop("rows"), columns)
+
+    def arrays(self) -> dict[str, np.ndarray]:
+        return {"rows": self.rows, **self.columns}
 
     @property
     def any_broken(self) -> bool:
@@ -37,7 +44,7 @@ class Runs:
         if mask.all():
             return self
         columns = {name: column[mask] for name, column in self.columns.items()}
-        return Runs(self.rows[mask], columns, self.errors, self.split)
+        return Runs(self.rows[mask], columns, self.errors)
 
 
 class OpenRound:
@@ -54,7 +61,14 @@ class OpenRound:
         self.finished = np.zeros(len(plan), dtype=bool)
         self.columns = {"outputs": np.full(len(plan), np.nan)}
 
+    @property
+    def repeats(self) -> int:
+        """The rows that were run a second time, because their vectorized call raised."""
+        return int(self.columns["repeats"].sum()) if "repeats" in self.columns else 0
+
     def add(self, runs: Runs) -> None:
+        if "repeats" in self.columns:
+            self.columns["repeats"][runs.rows] = 0  # A run done again starts afresh.
         self._enter(runs)
         self.finished[runs.rows] = True  # Last, so that Ctrl-C cannot leave a run half entered.
 
@@ -83,5 +97,7 @@ class OpenRound:
 
     def close(self) -> Round:
         device = self.plan.points.device
-        tensors = {name: torch.from_numpy(c).to(device) for name, c in self.columns.items()}
+        tensors = {
+            n: torch.from_numpy(c).to(device) for n, c in self.columns.items() if n in COLUMNS
+        }
         return Round(self.plan, self.first_run, **tensors)

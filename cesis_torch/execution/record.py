@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 from cesis_torch.estimation.records import Event, Note, Round
+from cesis_torch.execution.repeats import Repeats
 
 if TYPE_CHECKING:
     from cesis_torch.model.layout import Layout
@@ -17,8 +18,7 @@ class StudyRecord:
     """The finished rounds of a study, with what is needed to read them.
 
     Attributes:
-        rounds: At least one.
-        probe_runs: Runs spent on checking the model. They count against the budget.
+        probe_runs: Runs in no round: checks of the model, and ``repeats``. They count as spent.
         stop_reason: ``"budget"``, ``"target_cov"`` or ``"unfinished"``.
         notes: The study's own warnings, such as a missed target.
         settings: JSON values under ``method`` (its description as text), ``seed``, ``budget``,
@@ -32,3 +32,9 @@ class StudyRecord:
     stop_reason: str
     notes: Sequence[Note]
     settings: Mapping[str, Any]
+    repeats: Repeats = field(default_factory=Repeats)
+
+    @property
+    def round_runs(self) -> int:
+        """The runs of the finished rounds, and so the number of the next run."""
+        return self.rounds[-1].first_run + len(self.rounds[-1]) if self.rounds else 0

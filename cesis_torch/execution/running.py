@@ -41,10 +41,10 @@ def run_to_end(loop: Loop, pool: Pool | None, show_progress: bool) -> None:
 
     with ExitStack() as stack:
         bar = stack.enter_context(progress_bar(loop.settings.budget, loop.spent, show_progress))
-        run: Callable[..., None] = partial(run_here, loop.simulator)
+        bundle = loop.journal is None  # A checkpoint gets each run as it finishes.
+        run: Callable[..., None] = partial(run_here, loop.simulator, bundle=bundle)
         if pool is not None:
-            dispatcher = Dispatcher(loop.simulator, pool, bundle=loop.journal is None)
-            run = stack.enter_context(dispatcher).run
+            run = stack.enter_context(Dispatcher(loop.simulator, pool, bundle=bundle)).run
         while not loop.done:
             current = loop.current()
             job = Job.of(current.plan, current.first_run, loop.record)
@@ -60,7 +60,8 @@ def broken_run(
 ) -> SimulationError:
     """The error for a run that broke under ``on_error="raise"``."""
     simulator, run = loop.simulator, current.first_run + row
-    start = row if simulator.inputs_only else piece_with(simulator, current.plan, row).start
+    alone = simulator.inputs_only or loop.one_row_a_call
+    start = row if alone else piece_with(simulator, current.plan, row).start
     seed = run_seed(loop.record.settings["seed"], current.first_run + start)
     inputs = simulator.layout.unflatten(torch.from_numpy(current.columns["values"][row].copy()))
     shown = ", ".join(f"{name}={_exactly(value)}" for name, value in inputs.items())
@@ -86,9 +87,10 @@ class _RunTraceback(Exception):
 def _pieces(loop: Loop, current: OpenRound) -> Iterator[Piece]:
     points = current.plan.points.numpy(force=True)
     outstanding = current.outstanding(loop.settings.on_error)
-    if not loop.simulator.vectorized:
+    if loop.one_row_a_call:
         return (Piece(int(row), points[row : row + 1]) for row in np.flatnonzero(outstanding))
-    spans = (slice(span.start, span.stop) for span in loop.simulator.pieces(len(points)))
+    pieces = loop.simulator.pieces(len(points), gradients=current.plan.wants_gradients)
+    spans = (slice(piece.start, piece.stop) for piece in pieces)
     return (Piece(span.start, points[span]) for span in spans if outstanding[span].any())
 
 

@@ -9,6 +9,7 @@ import pickle
 import signal
 import threading
 import time
+from collections.abc import Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 
@@ -21,6 +22,7 @@ from cesis_torch.execution.dask_noise import keep_dask_apart
 from cesis_torch.execution.numerics import Numerics
 from cesis_torch.execution.open_round import COLUMNS, Runs
 from cesis_torch.execution.record import StudyRecord
+from cesis_torch.model.outcome import Outcome
 from cesis_torch.model.seeding import isolated
 from cesis_torch.model.simulator import Simulator
 
@@ -81,30 +83,62 @@ class Task:
 
 @dataclass(frozen=True)
 class Reply:
-    """A worker's answer. One with no runs asks for the model."""
+    """The runs of a task's first ``pieces``. A reply with none asks for the model."""
 
     runs: list[Runs]
+    pieces: int = 0
     seconds: float = 0.0
     load_error: str | None = None
 
 
+class Bundle:
+    """Pieces that are run one by one and passed on together, which halves the cost of a quick run.
+
+    Whatever stops :meth:`run`, the pieces that had finished are still in :meth:`runs`.
+    """
+
+    def __init__(self) -> None:
+        self.finished: list[tuple[Piece, Outcome]] = []
+
+    def run(
+        self, simulator: Simulator, job: Job, pieces: Iterable[Piece], seconds: float
+    ) -> Bundle:
+        """Stop after the piece that passes ``seconds``, or that breaks and must end the job."""
+        deadline = time.perf_counter() + seconds
+        with simulator.calls(job.space, seed=job.seed, gradients=job.gradients) as call:
+            for piece in pieces:
+                outcome = call(torch.from_numpy(piece.points).clone(), job.first_run + piece.start)
+                self.finished.append((piece, outcome))
+                if time.perf_counter() >= deadline or (job.stop_at_broken and outcome.errors):
+                    break
+        return self
+
+    def runs(self) -> list[Runs]:
+        if not self.finished:
+            return []
+        rows = np.concatenate([piece.rows for piece, _ in self.finished])
+        outcomes = [outcome for _, outcome in self.finished]
+        joined = Outcome.join(outcomes)
+        columns = as_arrays({name: getattr(joined, name) for name in COLUMNS})
+        if joined.repeats:
+            columns["repeats"] = _repeats(outcomes)
+        errors = {int(rows[e.row]): (e.exception, e.traceback) for e in joined.errors[:1]}
+        return [Runs(rows, columns, errors)]
+
+
+def _repeats(outcomes: Sequence[Outcome]) -> np.ndarray:
+    """Put each call's repeats down to its first broken run: they lapse if that is mended."""
+    parts = [np.zeros(len(outcome.outputs), np.int64) for outcome in outcomes]
+    for part, outcome in zip(parts, outcomes, strict=True):
+        part[outcome.errors[0].row if outcome.errors else 0] = outcome.repeats
+    return np.concatenate(parts)
+
+
 def piece_with(simulator: Simulator, plan: Plan, row: int) -> Piece:
-    """The call that makes the run at ``row`` of a round."""
-    span = next(span for span in simulator.pieces(len(plan)) if row in span)
+    """The call that makes the run at ``row`` of a round, unless rows are run alone."""
+    spans = simulator.pieces(len(plan), gradients=plan.wants_gradients)
+    span = next(span for span in spans if row in span)
     return Piece(span.start, plan.points[span.start : span.stop].numpy(force=True))
-
-
-def run_piece(simulator: Simulator, job: Job, piece: Piece) -> Runs:
-    outcome = simulator.run(
-        torch.from_numpy(piece.points).clone(),
-        job.space,
-        seed=job.seed,
-        first_run=job.first_run + piece.start,
-        gradients=job.gradients,
-    )
-    columns = as_arrays({name: getattr(outcome, name) for name in COLUMNS})
-    errors = {piece.start + e.row: (e.exception, e.traceback) for e in outcome.errors[:1]}
-    return Runs(piece.rows, columns, errors, outcome.repeats > 0)
 
 
 def without_outputs(simulator: Simulator, space: Space, piece: Piece) -> Runs:
@@ -153,13 +187,8 @@ def _work_away(simulator: Simulator | None, task: Task) -> Reply:
 
 def _run_task(simulator: Simulator, task: Task) -> Reply:
     started = time.perf_counter()
-    finished = []
-    for piece in task.pieces:
-        finished.append(run_piece(simulator, task.job, piece))
-        overdue = time.perf_counter() - started > 2 * TASK_SECONDS
-        if overdue or (task.job.stop_at_broken and finished[-1].any_broken):
-            break
-    return Reply(finished, time.perf_counter() - started)
+    bundle = Bundle().run(simulator, task.job, task.pieces, 2 * TASK_SECONDS)
+    return Reply(bundle.runs(), len(bundle.finished), time.perf_counter() - started)
 
 
 def start_local_worker(parent: int) -> None:

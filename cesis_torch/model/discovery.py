@@ -23,6 +23,7 @@ class Discovery(Call):
     Attributes:
         coordinates: Those of each input in the first row.
         latent: With ``keep``, every latent site's value in the first row, for later comparison.
+        noise: Each noise site, with the seed that torch's generator had last been given.
     """
 
     def __init__(
@@ -39,11 +40,12 @@ class Discovery(Call):
         self.generator, self.keep, self.stop = generator, keep, stop
         self.latent: list[tuple[str, Tensor]] = []
         self.coordinates: list[Tensor] = []
+        self.noise: dict[str, int] = {}
         self.deepest = nesting
         self._sites: list[Site] = []
         self._device = torch.device("cpu")
         self._weighted = False
-        self._noise: list[str] = []
+        self._latest_noise: str | None = None
         self._unmapped: list[str] = []
         self._parameters: set[str] = set()
 
@@ -61,12 +63,12 @@ class Discovery(Call):
                 raise ModelError(
                     f"The site {name!r} cannot be an input: its value is computed or fixed, as by "
                     "pyro.deterministic, a reparameterisation or a replay. Name the sites that it "
-                    f"is computed from, among {self._noise + list(self.inputs)}."
+                    f"is computed from, among {[*self.noise, *self.inputs]}."
                 )
         if not any(site.dimension for site in self._sites):
             remedy = "Draw its random inputs with pyro.sample."
-            if self._noise:
-                remedy = f"Name some of its sites in `inputs`, discrete or not: {self._noise[:10]}."
+            if names := list(self.noise)[:10]:
+                remedy = f"Name some of its sites in `inputs`, discrete or not: {names}."
             raise ModelError(
                 f"The model has no continuous latent site to use as an input. {remedy}"
             )
@@ -97,7 +99,7 @@ class Discovery(Call):
                     raise unfit_input(name, d, str(reason)) from None
                 self._unmapped.append(name)
         if name not in self.inputs:
-            self._noise.append(name)
+            self.noise[name], self._latest_noise = torch.initial_seed(), name
         if self.stop and self.found_named_inputs:
             raise Finished
 
@@ -160,7 +162,7 @@ class Discovery(Call):
     def _pyro_post_sample(self, msg: Any) -> None:
         super()._pyro_post_sample(msg)
         name, value = msg["name"], msg["value"]
-        drawn = name in self.inputs or self._noise[-1:] == [name]
+        drawn = name in self.inputs or name == self._latest_noise
         if self.keep and drawn and isinstance(value, Tensor):
             self.latent.append((name, (value if self.rows is None else value[0]).detach().clone()))
 

@@ -3,10 +3,8 @@
 from __future__ import annotations
 
 import difflib
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
-
-from torch import Tensor
+from collections.abc import Iterable
+from dataclasses import dataclass
 
 
 class ModelError(ValueError):
@@ -15,21 +13,17 @@ class ModelError(ValueError):
 
 @dataclass(frozen=True)
 class RunError:
-    """A run that raised or gave NaN. It holds only text and tensors, so it always pickles.
+    """A run that raised or gave NaN. It holds only text, so it always pickles.
 
     Attributes:
         row: The run's position among the points of its call.
         exception: The exception's type and message, or a note that the output was NaN.
         traceback: Empty for NaN.
-        inputs: The inputs drawn before the run broke, by site.
-        seed: The run's seed. For a vectorized model, that of its piece.
     """
 
     row: int
     exception: str
     traceback: str = ""
-    inputs: Mapping[str, Tensor] = field(default_factory=dict)
-    seed: int = 0
 
 
 def unknown_site(role: str, name: str, known: Iterable[str]) -> ModelError:

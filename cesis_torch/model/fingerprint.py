@@ -24,6 +24,8 @@ import numpy as np
 import torch
 from pyro.poutine.messenger import Messenger
 
+from cesis_torch.model.generators import own_generators
+
 _DEEPEST, _MOST_VALUES = 40, 100_000
 _ATOMS = (type(None), bool, int, float, complex, str, bytes, range, slice, enum.Enum, np.generic)
 _NAMED = (torch.dtype, torch.device, np.dtype, type(Ellipsis))
@@ -40,10 +42,12 @@ _OPEN_LIBRARIES = (
 
 def describe(roots: Mapping[str, Any]) -> dict[str, str]:
     """A digest of each value that can be reached from ``roots``, by a readable path to it."""
-    walk = _Walk()
-    for path, thing in roots.items():
-        walk.visit(path, thing, 0)
-    return walk.digests
+    return _Walk(roots).digests
+
+
+def generators_in(roots: Mapping[str, Any]) -> tuple[Any, ...]:
+    """The generators that can be reached from ``roots``, in the same order in every process."""
+    return own_generators(_Walk(roots, digesting=False).seen.values())
 
 
 def changed(before: Mapping[str, str], after: Mapping[str, str]) -> set[str]:
@@ -68,20 +72,25 @@ def _digest(data: bytes) -> str:
 
 
 class _Walk:
-    def __init__(self) -> None:
+    def __init__(self, roots: Mapping[str, Any], *, digesting: bool = True) -> None:
+        self._digesting = digesting
         self.digests: dict[str, str] = {}
-        self._seen: dict[int, Any] = {}  # holds each object, so that no id is used again
+        self.seen: dict[int, Any] = {}  # holds each object, so that no id is used again
+        for path, thing in roots.items():
+            self.visit(path, thing, 0)
 
     def visit(self, path: str, thing: Any, depth: int) -> None:
         if len(self.digests) >= _MOST_VALUES:
             return
         # An object that cannot be read counts by its path alone, and must not stop the study.
         self.digests[path] = ""
+        if not self._digesting and isinstance(thing, torch.Tensor | np.ndarray):
+            return
         with suppress(Exception):
             plain = _plain(thing)
             self.digests[path] = _digest(_label(thing).encode() if plain is None else plain)
-            if plain is None and id(thing) not in self._seen and depth < _DEEPEST:
-                self._seen[id(thing)] = thing
+            if plain is None and id(thing) not in self.seen and depth < _DEEPEST:
+                self.seen[id(thing)] = thing
                 for name, part in _parts(thing):
                     self.visit(f"{path}/{name}", part, depth + 1)
 
@@ -158,6 +167,8 @@ def _parts(thing: Any) -> Iterator[tuple[str, Any]]:
         yield from _function_parts(thing)
     elif isinstance(thing, types.MethodType):
         yield from (("function", thing.__func__), ("self", thing.__self__))
+    elif isinstance(thing, types.BuiltinMethodType):
+        yield from (("self", owner) for owner in own_generators([thing.__self__]))
     elif isinstance(thing, functools.partial):
         yield from (("function", thing.func), ("args", thing.args), ("kwargs", thing.keywords))
     elif isinstance(thing, staticmethod | classmethod):

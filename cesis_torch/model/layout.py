@@ -55,10 +55,13 @@ class Layout:
         device: Where the model's tensors are.
         weighted: Whether some input adds a density ratio to the weight.
         nesting: The most batch dimensions of any site. Runs are stacked to the left of them.
-        row_bytes: The memory that one row of a vectorized call allocates.
+        row_bytes: The most memory that one row of a vectorized call has in use at once.
         unmapped: Continuous sites left as noise by default, because their density is unfit.
         parameters: The names that the model read from Pyro's parameter store.
         volatile: The values outside the model that running it changes, such as a call counter.
+        graph_bytes: All the memory that such a row allocates, which autograd may keep.
+        frozen: The noise sites that are drawn after the model has given torch a constant seed,
+            or None if it gives none.
 
     Example:
         >>> x = Site("x", (2,), torch.float32, slice(0, 2), slice(0, 2))
@@ -77,6 +80,8 @@ class Layout:
     unmapped: tuple[str, ...] = ()
     parameters: tuple[str, ...] = ()
     volatile: tuple[str, ...] = ()
+    graph_bytes: int = 0
+    frozen: tuple[str, ...] | None = None
 
     @property
     def dimension(self) -> int:
@@ -135,6 +140,8 @@ class Layout:
                 tuple(fields["unmapped"]),
                 tuple(fields["parameters"]),
                 tuple(fields["volatile"]),
+                int(fields.get("graph_bytes", fields["row_bytes"])),
+                None if fields.get("frozen") is None else tuple(fields["frozen"]),
             )
         except (KeyError, TypeError, RuntimeError, json.JSONDecodeError) as error:
             raise ValueError(f"Not a stored layout of inputs: {error!r}.") from error

@@ -17,7 +17,6 @@ from cesis_torch.model.handlers import Program, Run
 from cesis_torch.model.layout import Layout
 from cesis_torch.model.seeding import run_seed, start_run
 
-_PARTS = 16
 _OUT_OF_MEMORY = (MemoryError, torch.OutOfMemoryError)
 
 
@@ -31,8 +30,7 @@ class Outcome:
         log_ratios: ``(n,)``, or None if all are zero. They add to the log weights.
         gradients: ``(n, dimension)``, zero for a broken run, or None if not asked for.
         errors: An entry for each NaN output, in order.
-        repeats: Rows of a vectorized piece that were computed again, with the same inputs and
-            noise, to find which of them raised.
+        repeats: The rows of vectorized calls that raised, each of which was then run alone.
     """
 
     values: Tensor
@@ -79,13 +77,14 @@ class Outcome:
 
 
 class _Replay(Run):
-    """Reuses the rows of noise that a larger call drew before it raised, and keeps its own."""
+    """Keeps the noise that it draws, and reuses any that a larger call drew before it raised."""
 
-    noise: dict[tuple[str, int], Tensor]
-
-    def recording(self, noise: Mapping[tuple[str, int], Tensor]) -> _Replay:
-        self.noise, self._visits = dict(noise), dict.fromkeys((name for name, _ in noise), 0)
-        return self
+    def __init__(
+        self, runner: Runner, points: Tensor, noise: Mapping[tuple[str, int], Tensor]
+    ) -> None:
+        super().__init__(runner.program, runner.layout, points, runner.space)
+        self.noise = dict(noise)
+        self._visits: dict[str, int] = {}
 
     def draw_noise(self, msg: Any) -> None:
         super().draw_noise(msg)
@@ -115,47 +114,38 @@ class Runner:
 
     def plain(self, point: Tensor, seed: int) -> Outcome:
         start_run(seed)
-        return self._call(Run(self.program, self.layout, self._leaf(point), self.space), seed)[0]
+        return self._call(Run(self.program, self.layout, self._leaf(point), self.space))[0]
 
     def piece(self, points: Tensor, seed: int) -> Outcome:
-        """Rows at once. If the call raises, it is split until the rows at fault stand alone."""
-        start_run(seed)
-        call = Run(self.program, self.layout, self._leaf(points), self.space)
-        outcome, error = self._call(call, seed)
-        if error is None or len(points) == 1:
-            return outcome
-        del call
-        return _with_repeats(self._split(points, seed, seed, {})[0], len(points))
-
-    def _split(
-        self, points: Tensor, seed: int, stream: int, noise: Mapping[tuple[str, int], Tensor]
-    ) -> tuple[Outcome, bool]:
-        """The outcome, and whether any row raised.
+        """Rows at once. If the call raises, each row is run alone to find those at fault.
 
         Rows keep their noise. With fresh noise, a crash that noise caused would simply vanish.
         """
-        start_run(stream)
-        call = _Replay(self.program, self.layout, self._leaf(points), self.space).recording(noise)
-        outcome, error = self._call(call, seed)
+        start_run(seed)
+        call = _Replay(self, self._leaf(points), {})
+        outcome, error = self._call(call)
         if error is None or len(points) == 1:
-            return outcome, error is not None
-        size, parts = -(-len(points) // _PARTS), []
-        for start in range(0, len(points), size):
-            rows = slice(start, start + size)
-            theirs = {key: value[rows] for key, value in call.noise.items()}
-            parts.append(self._split(points[rows], seed, run_seed(stream, start), theirs))
-        if not any(raised for _, raised in parts) and not isinstance(error, _OUT_OF_MEMORY):
+            return outcome
+        traceback.clear_frames(error.__traceback__)  # They hold the memory of the whole call.
+        parts, found = [], isinstance(error, _OUT_OF_MEMORY)
+        for row, point in enumerate(points.split(1)):
+            start_run(run_seed(seed, row))
+            noise = {key: value[row : row + 1] for key, value in call.noise.items()}
+            part, raised = self._call(_Replay(self, self._leaf(point), noise))
+            parts.append(part)
+            found = found or raised is not None
+        if not found:
             raise ModelError(
                 f"A vectorized call raised ({type(error).__name__}: {error}), but none of its rows "
                 "does so again, so the run at fault cannot be found. Draw all noise with "
                 "pyro.sample, or give NaN for a broken row, or pass vectorized=False."
             ) from error
-        return _with_repeats(Outcome.join([part for part, _ in parts]), len(points)), True
+        return replace(Outcome.join(parts), repeats=len(points))
 
     def _leaf(self, points: Tensor) -> Tensor:
         return points.detach().requires_grad_() if self.gradients else points
 
-    def _call(self, call: Run, seed: int) -> tuple[Outcome, Exception | None]:
+    def _call(self, call: Run) -> tuple[Outcome, Exception | None]:
         """One call. If it raises with several rows, the outcome names none of them."""
         points, rows, error = call.points, call.rows or 1, None
         try:
@@ -169,15 +159,14 @@ class Runner:
         else:
             outputs = call.output(returned).to(points.device)
 
-        broken = outputs.isnan()
         gradients = self._gradients(outputs, points).reshape(rows, -1) if self.gradients else None
         log_ratios = call.log_ratio
         if log_ratios is None and self.layout.weighted and self.space == "normal":
             log_ratios = points.new_zeros(rows)
         values = call.values().reshape(rows, -1)
         errors: tuple[RunError, ...] = ()
-        if (error is None or rows == 1) and broken.any():
-            errors = self._errors(call, values, broken, error, seed)
+        if math.isnan(outputs.item()) if rows == 1 else error is None and outputs.isnan().any():
+            errors = _errors(outputs, error)
         log_ratios = None if log_ratios is None else log_ratios.reshape(rows)
         return Outcome(values, outputs.detach(), log_ratios, gradients, errors), error
 
@@ -195,25 +184,13 @@ class Runner:
             raise _no_gradient("no differentiable path leads to it from the inputs")
         return torch.where(finite.unsqueeze(-1), gradients.nan_to_num(0, 0, 0), 0.0)
 
-    def _errors(
-        self, call: Run, values: Tensor, broken: Tensor, error: Exception | None, seed: int
-    ) -> tuple[RunError, ...]:
-        summary, text = "the output is NaN", ""
-        if error is not None:
-            summary = f"{type(error).__name__}: {error}"
-            text = "".join(traceback.format_exception(error))
-        rows = broken.nonzero().flatten().tolist()
-        inputs = self.layout.unflatten(values[broken])
-        return tuple(
-            RunError(
-                row, summary, text, {name: inputs[name][i].clone() for name in call.inputs}, seed
-            )
-            for i, row in enumerate(rows)
-        )
 
-
-def _with_repeats(outcome: Outcome, repeats: int) -> Outcome:
-    return replace(outcome, repeats=outcome.repeats + repeats)
+def _errors(outputs: Tensor, error: Exception | None) -> tuple[RunError, ...]:
+    summary, text = "the output is NaN", ""
+    if error is not None:
+        summary = f"{type(error).__name__}: {error}"
+        text = "".join(traceback.format_exception(error))
+    return tuple(RunError(row, summary, text) for row in outputs.isnan().nonzero()[:, 0].tolist())
 
 
 def _no_gradient(reason: str) -> ModelError:

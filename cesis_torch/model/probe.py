@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import replace
 
 import torch
@@ -11,7 +12,7 @@ from cesis_torch.model.discovery import Discovery
 from cesis_torch.model.errors import ModelError
 from cesis_torch.model.handlers import Program
 from cesis_torch.model.layout import Layout
-from cesis_torch.model.seeding import run_seed, start_run
+from cesis_torch.model.seeding import run_seed, seed_set_by_model, start_run
 
 _ATTEMPTS = 6
 
@@ -30,17 +31,19 @@ class Probe:
     ) -> None:
         self.program, self.seed, self.budget = program, seed, budget
         self.vectorized, self.inputs_only = vectorized, inputs_only
-        self.spent = 0
+        self.spent = self._calls = self._run_seed = 0
         self._generator = torch.Generator().manual_seed(run_seed(seed, -1))
 
     def run(self) -> Layout:
         call = self._discover()
-        layout = call.layout()
+        layout = replace(call.layout(), frozen=self._frozen_noise(call))
         if not self.vectorized or self.inputs_only:
             return layout
         seed = run_seed(self.seed, -2)
-        check = vectorization.Check(call, layout, seed, self._spend)
-        return replace(layout, row_bytes=check.run())
+        memory = vectorization.Check(call, layout, seed, self._spend).run()
+        return replace(
+            layout, row_bytes=memory.peak // memory.rows, graph_bytes=memory.total // memory.rows
+        )
 
     def _spend(self, runs: int) -> None:
         if self.inputs_only:
@@ -52,6 +55,25 @@ class Probe:
                 f"Raise it{remedy}."
             )
         self.spent += runs
+
+    def _start_run(self) -> None:
+        self._run_seed = run_seed(self.seed, -3 - self._calls)
+        self._calls += 1
+        start_run(self._run_seed)
+
+    def _frozen_noise(self, call: Discovery) -> tuple[str, ...] | None:
+        """If the model has just seeded torch, run it once more to see if the seed is constant."""
+        given = seed_set_by_model(self._run_seed)
+        no_room = self.budget is not None and self.spent + 3 > self.budget
+        if given is None or self.inputs_only or no_room:
+            return None
+        self._spend(call.rows or 1)
+        self._start_run()
+        with suppress(Exception):  # The study's own runs will report it.
+            Discovery(self.program, self._generator, rows=call.rows, nesting=call.nesting).execute()
+        if seed_set_by_model(self._run_seed) != given:
+            return None
+        return tuple(name for name, seed in call.noise.items() if seed == given)
 
     def _discover(self) -> Discovery:
         """The first call that shows all the inputs. A crash may be a mere unlucky run."""
@@ -70,7 +92,7 @@ class Probe:
                 stop=self.inputs_only,
             )
             self._spend(call.rows or 1)
-            start_run(run_seed(self.seed, -3 - attempt))
+            self._start_run()
             try:
                 returned = call.execute()
             except ModelError:

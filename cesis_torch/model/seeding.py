@@ -9,7 +9,7 @@ import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
 
@@ -18,12 +18,15 @@ import pyro
 import torch
 from pyro.poutine import runtime
 
+from cesis_torch.model import generators
+
 _PRIME = 2**31 - 1
 _PROBE_RUNS = 2**16
 MAX_RUNS = _PRIME - _PROBE_RUNS
 
 _seed: ContextVar[int | None] = ContextVar("cesis_run_seed", default=None)
 _outside: ContextVar[_Globals | None] = ContextVar("cesis_globals_outside_runs", default=None)
+_own: ContextVar[tuple[Any, ...]] = ContextVar("cesis_own_generators", default=())
 _turn = threading.Lock()
 
 
@@ -75,7 +78,7 @@ def current_seed() -> int:
 
 
 def start_run(seed: int, *, announced: int | None = None) -> None:
-    """Seed torch, NumPy and ``random``. Call it only inside :func:`isolated`."""
+    """Seed the global generators and the model's own. Call it only inside :func:`isolated`."""
     _seed.set(seed if announced is None else announced)
     # All three are Mersenne Twisters, so one number would give them one stream. These keys also
     # differ from any that a model makes by seeding a generator with `current_seed()`.
@@ -84,16 +87,30 @@ def start_run(seed: int, *, announced: int | None = None) -> None:
         torch.cuda.manual_seed_all(seed + 2**31)
     np.random.seed((seed, 1))
     random.seed(seed + 2**33)
+    for place, generator in enumerate(_own.get()):
+        generators.reseed(generator, seed, place)
+
+
+def seed_set_by_model(seed: int) -> int | None:
+    """What the model gave torch's generator in the run with ``seed``, if not that seed itself."""
+    found = torch.initial_seed()
+    return None if found in (seed, seed + 2**31) else found
+
+
+def own_states() -> list[Any]:
+    """The states of the generators that the running model keeps."""
+    return [generators.state_of(generator) for generator in _own.get()]
 
 
 @dataclass
 class _Globals:
     """The state of the process that a run reads and changes."""
 
-    generators: tuple[Any, ...]
+    states: tuple[Any, ...]
+    own: list[tuple[Any, Any]]
     parameters: dict[str, Any]
-    handlers: list[Any] = field(default_factory=list)
-    plates: list[Any] = field(default_factory=list)
+    handlers: list[Any]
+    plates: list[Any]
 
     @classmethod
     def capture(cls) -> _Globals:
@@ -104,33 +121,40 @@ class _Globals:
             numpy_state["state"]["key"] = numpy_state["state"]["key"].tolist()
         return cls(
             (torch.get_rng_state(), cuda, numpy_state, random.getstate()),
+            list(zip(_own.get(), own_states(), strict=True)),
             dict(vars(pyro.get_param_store())),
             list(runtime._PYRO_STACK),
             list(runtime._DIM_ALLOCATOR._stack),
         )
 
     def restore(self) -> None:
-        cpu, cuda, numpy_state, python_state = self.generators
+        cpu, cuda, numpy_state, python_state = self.states
         torch.set_rng_state(cpu)
         if cuda is not None:
             torch.cuda.set_rng_state_all(cuda)
         np.random.set_state(numpy_state)
         random.setstate(python_state)
+        for generator, state in self.own:
+            generators.restore(generator, state)
         vars(pyro.get_param_store()).update(self.parameters)
         runtime._PYRO_STACK[:] = self.handlers
         runtime._DIM_ALLOCATOR._stack[:] = self.plates
 
 
 @contextmanager
-def isolated(parameters: pyro.params.param_store.ParamStoreDict | None = None) -> Iterator[None]:
+def isolated(
+    parameters: pyro.params.param_store.ParamStoreDict | None = None, own: tuple[Any, ...] = ()
+) -> Iterator[None]:
     """Run models out of sight of the caller's handlers, and leave every global as it was found.
 
     Pyro's handlers and the generators belong to the whole process, so threads take turns here.
-    ``parameters`` stands in for Pyro's parameter store meanwhile.
+    ``parameters`` stands in for Pyro's parameter store meanwhile. ``own`` are the generators that
+    the model keeps.
     """
     outermost = _outside.get() is None
     if outermost:
         _turn.acquire()
+    kept = _own.set(own)
     found = _Globals.capture()
     outside, seed = _outside.set(_outside.get() or found), _seed.set(_seed.get())
     try:
@@ -141,6 +165,7 @@ def isolated(parameters: pyro.params.param_store.ParamStoreDict | None = None) -
         yield
     finally:
         found.restore()
+        _own.reset(kept)
         _seed.reset(seed)
         _outside.reset(outside)
         if outermost:

@@ -34,7 +34,7 @@ class Simulator:
         inputs: The sites to set. Default: every continuous latent site.
         output: The site that holds the output. Default: the return value.
         vectorized: Whether to run many rows a call, under an outer plate.
-        memory_limit: The bytes that one vectorized call may allocate.
+        memory_limit: The bytes that one vectorized call may have in use.
         inputs_only: The model only declares inputs, and the simulator is elsewhere.
 
     The simulator keeps Pyro's parameters as they are when it is made, takes them along when it is
@@ -54,6 +54,7 @@ class Simulator:
     vectorized: bool
     inputs_only: bool
     memory_limit: int
+    _generators: tuple[Any, ...]
 
     def __init__(
         self,
@@ -78,6 +79,7 @@ class Simulator:
         self.program = Program(model, tuple(args), dict(kwargs or {}), _names(inputs), output)
         self.vectorized, self.inputs_only = bool(vectorized), inputs_only
         self.memory_limit = int(min(memory_limit, 2**62))
+        self._generators = fingerprint.generators_in(vars(self.program))
         self._layout: Layout | None = None
         self._description: dict[str, str] | None = None
         self._parameters: ParamStoreDict = ParamStoreDict()
@@ -87,11 +89,13 @@ class Simulator:
         self._given_parameters: dict[str, Tensor] = dict(self._parameters.named_parameters())
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_parameters": self._parameters.get_state()}
+        return {**vars(self), "_parameters": self._parameters.get_state(), "_generators": ()}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state, _parameters=ParamStoreDict())
         self._parameters.set_state(state["_parameters"])
+        # A module that is imported here, not sent, has generators of its own.
+        self._generators = fingerprint.generators_in(vars(self.program))
 
     @property
     def model(self) -> Callable[..., Any]:
@@ -142,12 +146,13 @@ class Simulator:
         description = {**(self._description or {}), **fingerprint.describe(parameters)}
         return fingerprint.summarize(description, set(layout.volatile))
 
-    def pieces(self, n: int) -> list[range]:
+    def pieces(self, n: int, *, gradients: bool = False) -> list[range]:
         """Cut ``n`` runs into the calls that make them, the same way for any executor."""
         size = 1
         if self.vectorized:
             layout = self.layout
-            row = layout.row_bytes + _BYTES_A_COORDINATE * max(layout.dimension, layout.width)
+            row = layout.graph_bytes if gradients else layout.row_bytes
+            row += _BYTES_A_COORDINATE * max(layout.dimension, layout.width)
             size = max(1, min(LARGEST_PIECE, self.memory_limit // row))
         return [range(start, min(start + size, n)) for start in range(0, n, size)]
 
@@ -160,16 +165,34 @@ class Simulator:
         interruptions are raised. Points that span several pieces give the same outcome as the
         pieces one by one.
         """
+        rows = self._checked(points, space)
+        with self.calls(space, seed=seed, gradients=gradients) as call:
+            pieces = self.pieces(len(rows), gradients=gradients)
+            parts = [call(rows[p.start : p.stop], first_run + p.start) for p in pieces]
+        if not parts:
+            return Outcome(points.new_empty(0, self.width), points.new_empty(0))
+        return Outcome.join(parts).to(points.device)
+
+    @contextmanager
+    def calls(
+        self, space: Space, *, seed: int, gradients: bool
+    ) -> Iterator[Callable[[Tensor, int], Outcome]]:
+        """A function that runs one piece, given its float64 points and its first run's number.
+
+        The process's globals are put aside once for all the calls: that costs as much as a run.
+        """
         if self.inputs_only:
             raise ModelError("This model only declares inputs. Use ask() and tell() to run it.")
-        rows = self._checked(points, space)
-        if not len(rows):
-            return Outcome(points.new_empty(0, self.width), points.new_empty(0))
         runner = Runner(self.program, self.layout, space, gradients)
-        call = runner.piece if self.vectorized else runner.plain
+
+        def call(points: Tensor, first_run: int) -> Outcome:
+            points, own_seed = points.to(runner.layout.device), run_seed(seed, first_run)
+            if self.vectorized:
+                return runner.piece(points, own_seed)
+            return runner.plain(points[0], own_seed)
+
         with self._running(gradients):
-            parts = [call(part, run_seed(seed, first_run + at)) for at, part in self._cut(rows)]
-        return Outcome.join(parts).to(points.device)
+            yield call
 
     def to_natural(self, points: Tensor) -> tuple[Tensor, Tensor]:
         """Map ``(n, dimension)`` normal points to ``(n, width)`` values and ``(n,)`` log ratios.
@@ -228,7 +251,11 @@ class Simulator:
 
     @contextmanager
     def _running(self, gradients: bool = False) -> Iterator[None]:
-        with isolated(self._parameters), torch.set_grad_enabled(gradients):
+        with (
+            isolated(self._parameters, self._generators),
+            torch.inference_mode(False),
+            torch.set_grad_enabled(gradients),
+        ):
             yield
 
     def _describe(self) -> dict[str, str]:

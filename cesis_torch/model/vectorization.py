@@ -6,97 +6,48 @@ other rows, they mix. If a draw takes no more from its generator for more rows, 
 
 from __future__ import annotations
 
-import itertools
 import math
+import pickle
 import random
 import sys
 from collections import Counter
 from collections.abc import Callable, Hashable
+from contextlib import nullcontext
 from dataclasses import dataclass
-from types import FrameType
 from typing import Any
 
 import numpy as np
 import torch
 from pyro.distributions import Delta
 from torch import Tensor
-from torch.overrides import TorchFunctionMode
 
 from cesis_torch.model.discovery import Discovery
 from cesis_torch.model.errors import ModelError
-from cesis_torch.model.handlers import Call, Run, misshapen_site
+from cesis_torch.model.handlers import Run, misshapen_site
 from cesis_torch.model.layout import Layout
 from cesis_torch.model.maps import log_density
-from cesis_torch.model.seeding import run_seed, start_run
+from cesis_torch.model.seeding import own_states, run_seed, start_run
+from cesis_torch.model.watch import Memory, Watch, torch_state
 
 ROWS = 4
 _HELD = 1  # Not at an end, so that running sums show, and not in the middle, so that flips do.
 _MORE_ROWS, _MANY_ROWS, _CONFIRMATIONS = 7, 32, 5
-_COMPARISONS = {"gt", "ge", "lt", "le", "__gt__", "__ge__", "__lt__", "__le__"}
-_CONVERSIONS = {"float", "double", "int", "long", "to", "type", "squeeze", "reshape", "view"}
 _REMEDY = "or pass vectorized=False."
 
 
-class _Watch(TorchFunctionMode):
-    """Counts the memory that torch allocates, and the variates that each line draws."""
-
-    def __init__(self, rows: int) -> None:
-        super().__init__()
-        self.rows, self.bytes, self.paused = rows, 0, False
-        self.draws: list[tuple[Hashable, int]] = []
-        self._state = _torch_state()
-        self.verdict: Tensor | None = None
-        self.compared: list[Tensor] = []
-
-    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        if self.paused:
-            return func(*args, **(kwargs or {}))
-        result = func(*args, **(kwargs or {}))
-        if not isinstance(result, Tensor):
-            return result
-        before, self._state = self._state, _torch_state()
-        if self._state != before:
-            self.draws.append((_lines(sys._getframe(1)), result.numel()))
-        is_new = result._base is None and not any(result is a for a in args)
-        if is_new and result.numel() % self.rows == 0:
-            self.bytes += result.numel() * result.element_size()
-        name = getattr(func, "__name__", "")
-        if name in _COMPARISONS and result.numel() == self.rows:
-            self.verdict = result
-            self.compared = [a.expand_as(result).clone() for a in args if isinstance(a, Tensor)]
-        elif name in _CONVERSIONS and args and args[0] is self.verdict:
-            self.verdict = result
-        return result
-
-
-def _torch_state() -> bytes:
-    states = torch.cuda.get_rng_state_all() if torch.cuda.is_initialized() else []
-    return b"".join(state.numpy().tobytes() for state in [torch.get_rng_state(), *states])
-
-
-def _lines(frame: FrameType | None) -> Hashable:
-    """The calls that lead from the start of the model to this frame, innermost first."""
-    lines = []
-    while frame is not None and frame.f_code is not Call.execute.__code__:
-        code = frame.f_code
-        columns = next(itertools.islice(code.co_positions(), frame.f_lasti // 2, None))[2:]
-        lines.append((code.co_filename, frame.f_lineno, columns))
-        frame = frame.f_back
-    return tuple(lines)
-
-
-def _other_states() -> dict[Hashable, str]:
-    state: Any = np.random.get_state(legacy=False)
-    with np.printoptions(threshold=sys.maxsize):
-        return {"numpy.random": repr(state), "random": repr(random.getstate())}
+def _other_states() -> dict[Hashable, bytes]:
+    states = {"numpy.random": np.random.get_state(legacy=False), "random": random.getstate()}
+    for number, state in enumerate(own_states(), 1):
+        states[f"the model's generator {number}"] = state
+    return {name: pickle.dumps(state) for name, state in states.items()}
 
 
 class _Held(Run):
     """Gives one row, or all of them, the values of an earlier call, and scores that row."""
 
-    def __init__(self, check: Check, points: Tensor, *, twins: bool) -> None:
+    def __init__(self, check: Check, points: Tensor, watch: Watch, *, twins: bool) -> None:
         super().__init__(check.program, check.layout, points, "normal")
-        self.twins, self.watch = twins, _Watch(len(points))
+        self.twins, self.watch = twins, watch
         self.scores: list[tuple[str, float]] = []
         self._earlier: dict[str, list[Tensor]] = {}
         for name, value in reversed(check.latent):
@@ -119,7 +70,8 @@ class _Held(Run):
             with torch.random.fork_rng(None if torch.cuda.is_initialized() else []):
                 msg["value"] = msg["fn"](*msg["args"], **msg["kwargs"]).clone()
         value = msg["value"]
-        self.watch.bytes += 4 * value.numel() * value.element_size()
+        if self.watch.memory is not None:
+            self.watch.memory.add(2 * value.nbytes)  # A run keeps a copy of each site's value.
         if not self._earlier.get(name):
             return
         earlier = self._earlier[name].pop()
@@ -154,8 +106,8 @@ class _Trial:
     outputs: Tensor
     seen: dict[tuple[int, str], float]
     used: dict[Hashable, Any]
-    torch_state: bytes
-    row_bytes: int
+    states: tuple[Any, ...]
+    is_verdict: bool
 
     @property
     def tied(self) -> bool:
@@ -163,7 +115,7 @@ class _Trial:
 
     def in_step_with(self, other: _Trial) -> bool:
         """Whether both took as much from the generators, as a sampler that rejects may not."""
-        return self.used == other.used and self.torch_state == other.torch_state
+        return self.states == other.states
 
 
 def _same(a: Tensor, b: Tensor) -> bool:
@@ -196,11 +148,13 @@ class Check:
         self.point = torch.cat(earlier.coordinates)
         self.seed, self.spend, self._calls = seed, spend, 0
         self._generator = torch.Generator().manual_seed(seed)
+        self._memory, self._watching = Memory(ROWS), True
 
-    def run(self) -> int:
-        """Refuse the model, or return the bytes that a row allocates."""
+    def run(self) -> Memory:
+        """Refuse the model, or return the memory that a call takes."""
         twins = self._first_twins()
         self._check_shared_draws(twins)
+        self._watching = twins.is_verdict  # The rest needs nothing else that a watch sees.
         for side in (1.0, -1.0):
             noise = torch.rand(
                 ROWS,
@@ -210,7 +164,7 @@ class Check:
                 device="cpu",
             )
             self._check_mixing(twins, self.point + side * (1.0 + noise))
-        return twins.row_bytes
+        return self._memory
 
     def _trial(self, rows: int, others: Tensor | None = None, stream: int = 0) -> _Trial:
         """One call, whose rows are twins of the held run unless ``others`` gives their points."""
@@ -218,24 +172,26 @@ class Check:
         self._calls += 1
         points = self.point.expand(rows, -1) if others is None else others
         start_run(run_seed(self.seed, stream), announced=run_seed(self.seed + 1, self._calls))
-        call = _Held(self, points.to(self.layout.device), twins=others is None)
+        watch = Watch(rows, self._memory if self._calls == 1 else None)
+        call = _Held(self, points.to(self.layout.device), watch, twins=others is None)
         before = _other_states()
-        with call.watch:
+        with watch if self._watching else nullcontext():
             returned = call.execute()
         outputs = call.output(returned)
         seen = [*call.scores, ("the output", float(outputs[_HELD]))]
-        if returned is call.watch.verdict:
+        is_verdict = returned is not None and returned is watch.verdict
+        if is_verdict:
             # A pass or fail hides what it was made from, so look at the two sides as well.
-            sides = call.watch.compared
-            seen += [("the output", float(side.reshape(-1)[_HELD])) for side in sides]
-        used = {name: state for name, state in _other_states().items() if state != before[name]}
+            seen += [("the output", float(side.reshape(-1)[_HELD])) for side in watch.compared]
+        after = _other_states()
+        used = {name: state for name, state in after.items() if state != before[name]}
+        if watch.unseen is not None:
+            used["torch"] = watch.unseen
         counts: Counter[Hashable] = Counter()
-        for lines, variates in call.watch.draws:
+        for lines, variates in watch.draws:
             counts[lines] += variates
         numbered = {(i, what): number for i, (what, number) in enumerate(seen)}
-        return _Trial(
-            outputs, numbered, {**used, **counts}, _torch_state(), call.watch.bytes // rows
-        )
+        return _Trial(outputs, numbered, {**used, **counts}, (after, torch_state()), is_verdict)
 
     def _try(self, rows: int, others: Tensor | None = None, stream: int = 0) -> _Trial | None:
         try:

@@ -1,3 +1,4 @@
+import math
 import resource
 import signal
 import sqlite3
@@ -9,7 +10,7 @@ import pytest
 import torch
 
 import cesis_torch as cesis
-from cesis_torch.execution import entries
+from cesis_torch.execution import entries, journal
 from tests.execution.models import assert_identical, counted, crashing, run, simple
 
 
@@ -262,17 +263,19 @@ def disk_of(size):
 
 
 @pytest.mark.parametrize("from_file", [False, True])
-def test_a_full_disk_loses_nothing(path, from_file):
+@pytest.mark.parametrize(("seconds", "room", "stored"), [(0, 8192, 41), (math.inf, 0, 81)])
+def test_a_full_disk_loses_nothing(path, from_file, seconds, room, stored, monkeypatch):
     interrupt(path)
+    monkeypatch.setattr(journal, "COMMIT_SECONDS", seconds)
     model, runs = counted()
     with (
-        disk_of(path.stat().st_size + 8192),
+        disk_of(path.stat().st_size + room),
         pytest.raises(cesis.CheckpointError, match="disk is full") as caught,
     ):
         run(model, checkpoint=path)
-    assert cesis.Result.load(path).runs == caught.value.study.result().runs == 41
+    assert cesis.Result.load(path).runs == caught.value.study.result().runs == stored
     result = run(model, checkpoint=path) if from_file else caught.value.study.run()
-    assert runs() == 61 + from_file
+    assert runs() == 61 + (from_file and not seconds)  # The spool still had room.
     assert_identical(result, run())
     assert_identical(cesis.Result.load(path), result)
 

@@ -69,10 +69,9 @@ def running(launcher, path, *, until, seconds=0.0, processes=0, stop=signal.SIGK
 
 
 def test_kills_at_any_moment_repeat_only_the_run_in_flight(launcher, path, unbroken):
-    # A quick run spends most of its time being stored, so most kills fall inside a write.
     moments = sorted(random.Random(0).sample(range(1, victim.BUDGET - 60), 12))
     for runs in moments:
-        with running(launcher, path, until=max(runs, len(logged(path)) + 1)):
+        with running(launcher, path, until=max(runs, len(logged(path)) + 1), seconds=0.002):
             pass
     assert len(logged(path)) < victim.BUDGET
     assert_identical(victim.study(path), unbroken)

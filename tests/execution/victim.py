@@ -6,6 +6,7 @@ import time
 import traceback
 
 import cesis_torch as cesis
+from cesis_torch.execution import journal
 from tests.execution.models import all_generators
 
 BUDGET = 400
@@ -27,6 +28,7 @@ def study(checkpoint=None, executor=None, model=model):
 if __name__ == "__main__":
     from tests.execution import victim
 
+    journal.COMMIT_SECONDS = 0.005  # Kills then fall both inside commits and between them.
     for line in sys.stdin:
         seconds, processes, checkpoint = line.strip().split(" ", 2)
         os.environ.update(RUN_SECONDS=seconds, RUN_LOG=f"{checkpoint}.log")

@@ -9,6 +9,7 @@ import torch
 
 from cesis_torch.model import repeat_run
 from cesis_torch.model.errors import ModelError
+from cesis_torch.model.seeding import run_seed
 from cesis_torch.model.simulator import Simulator
 from tests.model.helpers import (
     both,
@@ -39,12 +40,12 @@ def test_broken_runs_are_reported_and_spoil_no_others(vectorized):
     assert (raised.row, undefined.row) == (7, 31)
     assert raised.exception == "OverflowError: too large"
     assert "in fragile" in raised.traceback
-    assert dict(raised.inputs) == {"x": 4.0}
+    assert outcome.values[7, 0] == 4.0
     assert "NaN" in undefined.exception
     assert outcome.values[7].isnan().tolist() == [False, True]
     expected = points[:, 0].where(points[:, 0].abs() < 3, math.nan)
     torch.testing.assert_close(outcome.outputs, expected, equal_nan=True)
-    assert (outcome.repeats > 0) == vectorized
+    assert outcome.repeats == 40 * vectorized
 
 
 def test_a_crash_caused_by_noise_survives_the_search_for_its_row():
@@ -79,9 +80,10 @@ def test_a_broken_run_repeats_alone_with_its_noise():
         x, angle = standard(), pyro.sample("angle", dist.VonMises(0.0, 1.0))
         raise KeyError(f"{x} {angle} {standard('z')} {torch.rand(())} {np.random.rand()}")
 
-    (error,) = run(probed(model, inputs=["x", "angle"]), rows([0.3, 1.0]), first_run=17).errors
+    outcome = run(probed(model, inputs=["x", "angle"]), rows([0.3, 1.0]), first_run=17)
+    (error,), (x, angle) = outcome.errors, outcome.values[0].tolist()
     with pytest.raises(KeyError) as caught:
-        repeat_run(model, {name: x.item() for name, x in error.inputs.items()}, error.seed)
+        repeat_run(model, {"x": x, "angle": angle}, run_seed(0, 17))
     assert error.exception == f"KeyError: {caught.value}"
     with pytest.raises(ModelError, match="Did you mean 'x'"):
         repeat_run(standard, {"xx": 1.0}, 1)

@@ -106,6 +106,12 @@ def blocked():
         return x + standard("z")
 
 
+def unseen_noise(shape):
+    """A draw that no torch function shows, as in compiled code."""
+    with torch._C.DisableTorchFunction():
+        return torch.randn(shape)
+
+
 def of_x(finish):
     return lambda: finish(standard())
 
@@ -131,6 +137,9 @@ FAULTY = {
     "torch": (of_x(lambda x: x + torch.randn(())), "share.*test_refusals.py"),
     "torch, hidden": (of_x(lambda x: x + torch.randn(()) > 50), "share"),
     "torch, partly": (of_x(lambda x: x + torch.randn_like(x) + torch.rand(())), "share"),
+    "torch, in place": (of_x(lambda x: x + torch.empty(()).normal_()), "share"),
+    "dropout": (of_x(lambda x: x + torch.nn.functional.dropout(torch.ones(1))), "share"),
+    "torch, out of sight": (of_x(lambda x: x + unseen_noise(())), "share"),
     "numpy": (of_x(lambda x: x + np.random.normal()), "share.*numpy"),
     "numpy beside torch": (of_x(lambda x: torch.randn_like(x) + np.random.rand()), "share.*numpy"),
     "random": (of_x(lambda x: x + random.gauss(0, 1)), "share.*random"),
@@ -176,6 +185,8 @@ SOUND = {
     "loop": of_x(lambda x: torch.stack([row + torch.randn(()) for row in x.reshape(-1)])),
     "random loop": of_x(lambda x: np.array([random.random() < 0.5 for _ in x.reshape(-1)])),
     "own generator": of_x(own_generator),
+    "out of sight": of_x(lambda x: x + unseen_noise(x.shape) * torch.ones(()).norm()),
+    "sparse": of_x(lambda x: (torch.eye(4).to_sparse() @ torch.ones(4, 1)).sum() + x),
     "own coin": of_x(lambda x: own_generator(x) < 0.5),
     "seeded": of_x(lambda x: np.random.default_rng(np.random.randint(2**31)).random(x.shape)),
     "rejection": of_x(rejection),

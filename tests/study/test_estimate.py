@@ -13,6 +13,8 @@ from hypothesis import strategies as st
 from scipy import special
 
 import cesis_torch as cesis
+from cesis_torch.execution import dispatch
+from cesis_torch.model import seeding
 from tests.execution.models import (
     EXACT,
     Rounds,
@@ -187,11 +189,6 @@ def test_broken_runs_count_as_told(vectorized):
     assert as_safe.other_choice_probability == as_failure.probability > as_safe.probability
 
 
-def test_repeats_of_a_vectorized_call_are_reported():
-    result = run(crashing, vectorized=True, on_error="safe", budget=200)
-    assert "split-calls" in result.warning_codes
-
-
 @pytest.mark.parametrize(
     ("trouble", "raised"), [(KeyboardInterrupt(), KeyboardInterrupt), (OSError(), RuntimeError)]
 )
@@ -203,6 +200,21 @@ def test_an_exception_carries_the_study_with_every_finished_run(trouble, raised)
     assert (study.result().runs, study.result().stop_reason) == (41, "unfinished")
     assert_identical(study.run(), run())
     assert runs() == 121
+
+
+def test_a_caller_in_inference_mode_gets_the_same_result():
+    options = {"method": cesis.Adaptive(gradients=True), "budget": 300, "vectorized": True}
+    with torch.inference_mode():
+        result = run(**options)
+    assert_identical(result, run(**options))
+
+
+def test_quick_runs_put_the_globals_aside_once_for_many(monkeypatch):
+    captures, capture = [], seeding._Globals.capture
+    monkeypatch.setattr(seeding._Globals, "capture", lambda: captures.append(1) or capture())
+    monkeypatch.setattr(dispatch, "TASK_SECONDS", math.inf)
+    assert run().runs == 120
+    assert len(captures) < 12
 
 
 def test_run_refuses_changes_that_would_make_another_study():

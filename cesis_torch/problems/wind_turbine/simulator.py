@@ -76,9 +76,7 @@ def root_moments(wind_speed: Tensor, steps: int = STEPS) -> Iterator[tuple[Tenso
 
 
 def _maxima(wind_speed: Tensor) -> Tensor:
-    # This is a million small operations. A torch function mode that sees each one, as the probe of
-    # a vectorized model does, is many times slower and mistakes their total for the memory in use.
-    with torch.inference_mode(), torch._C.DisableTorchFunction():
+    with torch.inference_mode():
         largest = wind_speed.new_tensor(-math.inf)
         for moments, _ in root_moments(wind_speed):
             largest = largest.maximum(moments)

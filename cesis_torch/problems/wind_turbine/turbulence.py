@@ -27,7 +27,7 @@ HIGHEST_FREQUENCY = 1.5
 
 _BANDS = 40  # The coherence is held constant over each band of frequencies.
 _DECAYS = np.geomspace(12 * 0.12 / LENGTH_SCALE, 8.0, 256)
-_ROWS_AT_ONCE = 8
+_ROWS_AT_ONCE = 2  # A row's working arrays take nine times the memory of its gusts.
 
 
 def spectrum(frequency: Tensor, wind_speed: Tensor) -> Tensor:
