@@ -27,7 +27,6 @@ HIGHEST_FREQUENCY = 1.5
 
 _BANDS = 40  # The coherence is held constant over each band of frequencies.
 _DECAYS = np.geomspace(12 * 0.12 / LENGTH_SCALE, 8.0, 256)
-_ROWS_AT_ONCE = 2  # A row's working arrays take nine times the memory of its gusts.
 
 
 def spectrum(frequency: Tensor, wind_speed: Tensor) -> Tensor:
@@ -45,8 +44,9 @@ def sample_turbulence(
     ``wind_speed`` (m/s) and the steady ``rotor_speed`` (rad/s) are ``(n,)``, in single precision.
     """
     gusts = wind_speed.new_empty(steps, len(RADII), BLADES, len(wind_speed))
-    for start in range(0, len(wind_speed), _ROWS_AT_ONCE):
-        rows = slice(start, start + _ROWS_AT_ONCE)
+    # One at a time: a row's working arrays take nine times the memory of its gusts.
+    for row in range(len(wind_speed)):
+        rows = slice(row, row + 1)
         field = _draw_coefficients(wind_speed[rows], duration)
         turns = (rotor_speed[rows] * duration / math.tau).round().long()
         gusts[..., rows] = _on_blades(field, turns.tolist(), steps).permute(3, 2, 1, 0)
