@@ -8,7 +8,7 @@ from __future__ import annotations
 import argparse
 import json
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 
 import pyro
 import torch
@@ -17,21 +17,20 @@ from torch import Tensor
 from cesis_torch.problems.catalogue import get
 from cesis_torch.problems.normal_space import NormalSpace
 from cesis_torch.problems.problem import Problem
-from cesis_torch.problems.quadrature import normal_tail
 from cesis_torch.problems.stored import REFERENCES
 
 CHAIN_LENGTH = 10
 MOST_LEVELS = 20
 TARGET_ACCEPTANCE = 0.4
-NESTED_POINTS = 200
-NESTED_DRAWS = 200
+NESTED_POINTS = 15
+NESTED_DRAWS = 5000
 CRUDE_BATCH = 5000
 
 
-def _strata(
+def _last_level(
     margin: Callable[[Tensor], Tensor], dimension: int, particles: int
-) -> Iterator[tuple[float, Tensor, Tensor]]:
-    """Split the space by margin. Yields each stratum's mass, points and margins, safest first."""
+) -> tuple[float, Tensor, Tensor]:
+    """Climb until failures are common. Returns that level's mass, points and margins."""
     points = torch.randn(particles, dimension)
     margins = margin(points)
     mass, step, seeds = 1.0, 0.6, particles // CHAIN_LENGTH
@@ -39,10 +38,8 @@ def _strata(
         order = margins.argsort(descending=True)
         level = margins[order[seeds]]
         if level > 0:
-            yield mass, points, margins
-            return
-        kept, rest = order[:seeds], order[seeds:]
-        yield mass * len(rest) / len(order), points[rest], margins[rest]
+            return mass, points, margins
+        kept = order[:seeds]
         mass *= seeds / len(order)
         chain, acceptance = [(points[kept], margins[kept])], 0.0
         for _ in range(CHAIN_LENGTH):
@@ -58,15 +55,16 @@ def _strata(
     raise RuntimeError(f"No failures after {MOST_LEVELS} levels: the event is out of reach.")
 
 
-def _mean_noise(given_inputs: NormalSpace, points: Tensor) -> float:
-    """The mean of ``sqrt(s (1 - s))`` over a sample of the points, by drawing their noise anew."""
-    chosen = points[torch.randperm(len(points))[:NESTED_POINTS], : given_inputs.dimension]
-    margins = given_inputs(chosen.repeat_interleave(NESTED_DRAWS, 0)).view(-1, NESTED_DRAWS)
-    # Counting would round a small s to 0, yet its square root matters: extrapolate a normal tail.
-    counted = (margins > 0).double().mean(-1)
-    fitted = normal_tail(-margins.mean(-1) / margins.std(-1))
-    s = counted.where((counted - 0.5).abs() < 0.5 - 5 / NESTED_DRAWS, fitted)
-    return float((s * (1 - s)).sqrt().mean())
+def _noise_a_failure(given_inputs: NormalSpace, failures: Tensor) -> float:
+    """The mean of ``sqrt((1 - s) / s)`` over some failures' inputs, by drawing their noise anew.
+
+    The draw that failed counts too, so no ``s`` is taken as less than one in ``NESTED_DRAWS``.
+    Where noise alone causes many failures, the result is therefore a lower bound.
+    """
+    chosen = failures[torch.randperm(len(failures))[:NESTED_POINTS], : given_inputs.dimension]
+    hits = torch.stack([(given_inputs(x.expand(NESTED_DRAWS, -1)) > 0).sum() for x in chosen])
+    s = (hits.double() + 1) / (NESTED_DRAWS + 1)
+    return float(((1 - s) / s).sqrt().mean())
 
 
 def splitting(problem: Problem, particles: int, repeats: int) -> dict[str, float]:
@@ -80,9 +78,9 @@ def splitting(problem: Problem, particles: int, repeats: int) -> dict[str, float
     with torch.random.fork_rng(devices=[]):
         for repeat in range(repeats):
             torch.manual_seed(repeat)
-            for mass, points, margins in _strata(everything, everything.dimension, particles):
-                found[repeat, 0] += mass * (margins > 0).double().mean()
-                found[repeat, 1] += mass * _mean_noise(given_inputs, points) if noisy else 0.0
+            mass, points, margins = _last_level(everything, everything.dimension, particles)
+            found[repeat] = mass * (margins > 0).double().mean()
+            found[repeat, 1] *= _noise_a_failure(given_inputs, points[margins > 0]) if noisy else 0
     means, errors = found.mean(0).tolist(), (found.std(0) / math.sqrt(repeats)).tolist()
     return {
         "probability": means[0],

@@ -96,8 +96,10 @@ def test_splitting_the_model_finds_its_reference(name, monkeypatch):
     assert 1 / 3 < found["probability"] / problem.probability < 3
 
 
-def test_splitting_finds_a_known_limit():
-    problem, repeats = problems.get("noise-site"), 12
+def test_splitting_finds_a_known_limit(monkeypatch):
+    # Faint chances, of which the estimate gives only a lower bound, add little to this limit.
+    monkeypatch.setattr(references, "NESTED_POINTS", 100)
+    problem, repeats = problems.get("unequal-regions"), 12
     found = references.splitting(problem, 5000, repeats)
     allowed = stats.t.isf(FALSE_ALARM / 2, repeats - 1) * found["noise_error"]
     assert abs(found["noise"] - problem.limit(1)) < allowed < 0.5 * problem.limit(1)
