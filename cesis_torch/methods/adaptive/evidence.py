@@ -51,7 +51,7 @@ class Evidence:
 
 
 def gather(context: Context) -> Evidence | None:
-    """Collect the runs, or return None if their outputs are all alike and so point nowhere."""
+    """Collect the runs, or return None if they point nowhere: all are alike, or all failed."""
     rounds, event = context.rounds, context.event
     quota = _round_quota([len(r) for r in rounds])
     rows = [_rows(r, event.failed(r.outputs), quota, context.generator) for r in rounds]
@@ -112,7 +112,7 @@ def _working_level(severity: Tensor, threshold: float) -> float | None:
     above, below = severity[severity > level], severity[severity < level]
     if 3 * len(above) < wanted and len(below):  # Ties at the top.
         level = float(below.max())
-    return level if (severity > level).any() else None
+    return level if severity.min() <= level < severity.max() else None
 
 
 def _bulk(severity: Tensor, log_weights: Tensor) -> tuple[float, float, float]:
