@@ -11,6 +11,8 @@ from torch import Tensor
 from cesis_torch.estimation.records import Round
 from cesis_torch.methods.base import Context
 
+MANY_INPUTS = 20
+"""Past this, learning the trend takes much of the budget, and wide draws have no weight."""
 MOST_RUNS = 12_000
 HOLD_OUT_EVERY = 5
 TWINS = 2

@@ -12,11 +12,10 @@ from scipy import optimize
 from torch import Tensor
 
 from cesis_torch.methods.adaptive.directions import distinct_directions
-from cesis_torch.methods.adaptive.evidence import Evidence
+from cesis_torch.methods.adaptive.evidence import MANY_INPUTS, Evidence
 from cesis_torch.methods.adaptive.index import Index, terms
 from cesis_torch.methods.adaptive.index_prior import Parts, Prior
 from cesis_torch.methods.adaptive.scales import log_scale, own_scale
-from cesis_torch.methods.adaptive.scouting import MANY_INPUTS
 
 STEPS = 24
 PATIENCE = 5

@@ -5,8 +5,7 @@ from __future__ import annotations
 import math
 
 from cesis_torch.estimation.estimator import effective_size
-from cesis_torch.methods.adaptive.evidence import Evidence
-from cesis_torch.methods.adaptive.scouting import MANY_INPUTS
+from cesis_torch.methods.adaptive.evidence import MANY_INPUTS, Evidence
 from cesis_torch.methods.adaptive.thinning import REPLICATES
 from cesis_torch.methods.base import Context, largest_round
 

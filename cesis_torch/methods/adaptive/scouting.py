@@ -12,10 +12,10 @@ from torch import Tensor
 
 from cesis_torch.estimation import estimator
 from cesis_torch.estimation.records import Note
+from cesis_torch.methods.adaptive.evidence import MANY_INPUTS
 from cesis_torch.methods.base import Context
 from cesis_torch.mixtures.subspace import SubspaceMixture
 
-MANY_INPUTS = 20
 WIDEST = 2.4
 """Times the user's ``spread``."""
 THOUGHT_SAFE = 0.01

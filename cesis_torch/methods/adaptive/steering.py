@@ -11,8 +11,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import logsigmoid
 
+from cesis_torch.methods.adaptive.evidence import MANY_INPUTS
 from cesis_torch.methods.adaptive.proposal import Target, widened
-from cesis_torch.methods.adaptive.scouting import MANY_INPUTS, spherical
+from cesis_torch.methods.adaptive.scouting import spherical
 from cesis_torch.methods.adaptive.surrogate import Surrogate
 from cesis_torch.mixtures.subspace import SubspaceMixture
 
@@ -40,7 +41,7 @@ class Aim:
 
     def prior_share(self, log_mass: float, generator: torch.Generator) -> float:
         """The runs owed to ordinary inputs because of the noise's power tail, which ``s`` omits."""
-        if not self.surrogate.power_tail:
+        if self.surrogate.tail is None:
             return 0.0
         basis = self.surrogate.reduction.basis
         points = basis.new_empty(256, len(basis)).normal_(generator=generator)

@@ -9,7 +9,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from cesis_torch.methods.adaptive.evidence import Evidence
+from cesis_torch.methods.adaptive.evidence import MANY_INPUTS, Evidence
+from cesis_torch.methods.adaptive.power_tail import PowerTail
 from cesis_torch.methods.adaptive.reduction import Reduction
 from cesis_torch.methods.adaptive.scales import log_scale, own_scale
 from cesis_torch.methods.adaptive.smoother import BLOCK, Features, Logistic, Ridge, logistic
@@ -44,7 +45,7 @@ class Surrogate:
         ratio: A regression of the log density ratios, with the range that it may take.
         sharp: Whether it tells failures from safe runs almost without fault, as with no noise.
         doubtful: Whether failures can come unannounced, so that a small ``s`` may be far too small.
-        power_tail: Whether the noise has a tail that falls only as a power.
+        tail: The noise's, if it falls only as a power.
     """
 
     reduction: Reduction
@@ -53,16 +54,16 @@ class Surrogate:
     ratio: tuple[Tensor, float, float] | None
     sharp: bool
     doubtful: bool
-    power_tail: bool
+    tail: PowerTail | None
 
     def design(self, points: Tensor) -> Tensor:
         return self.features(self.reduction(points))
 
     def tail_chance(self, design: Tensor) -> Tensor:
         """The chance of failure if the noise's tail goes on as a power; 0 if it is lighter."""
-        if self.odds.view is None or not self.power_tail:
+        if self.odds.view is None or self.tail is None:
             return design.new_zeros(len(design))
-        return self.odds.view.power_tail_chance(design)
+        return self.tail.chance(self.odds.view.needed_residual(design))
 
     def __call__(self, points: Tensor) -> tuple[Tensor, Tensor]:
         """Log odds of failure, and the expected log density ratio of sites that have one."""
@@ -95,14 +96,15 @@ def fit_surrogate(
     else:
         odds, jumpy = _from_failures(plain.design, features, failed, relevance), True
     sharp = odds.unseen_loss <= SHARP * float(relevance[failed].sum())
-    # Where there is no noise, a long tail of residuals is only misfit.
-    power_tail = evidence.noisy and odds.view is not None and odds.view.tail_index > 0
+    # With no noise, or among many inputs, a long tail of residuals is mostly misfit.
+    credible = evidence.noisy and evidence.points.shape[1] <= MANY_INPUTS
+    tail = odds.view.tail if credible and odds.view is not None else None
 
     ratio = None
     if evidence.log_ratios is not None:
         log_ratios = evidence.log_ratios[rows].clamp(min=-100).float()
         ratio = plain.fit(log_ratios)[0], float(log_ratios.min()), float(log_ratios.max())
-    return Surrogate(reduction, features, odds, ratio, sharp, jumpy and not sharp, power_tail)
+    return Surrogate(reduction, features, odds, ratio, sharp, jumpy and not sharp, tail)
 
 
 def _relevance(evidence: Evidence) -> Tensor:

@@ -2,16 +2,16 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
+from cesis_torch.methods.adaptive.power_tail import PowerTail
 from cesis_torch.methods.adaptive.smoother import Ridge
 
 SOFT_LIMIT = 50.0
-LEAST_POWER_TAIL = 0.08
+RUNAWAY = 3.0
 JUMP = 2.2
 """The log of a ratio of spreads."""
 
@@ -31,27 +31,13 @@ class View:
     knots: Tensor
     knot_odds: Tensor
     jumpy: bool
-
-    @property
-    def tail_index(self) -> float:
-        """The residuals' generalised Pareto shape, or 0 if their tail is light or they are few."""
-        gaps, step = self.knots.diff(), float(-self.knot_odds[5])
-        shape = math.log(float(gaps[-1] + gaps[-2]) / float(gaps[-2] + gaps[-3])) / step
-        return shape if shape > LEAST_POWER_TAIL and step > 1 else 0.0
+    tail: PowerTail | None
 
     def log_odds(self, design: Tensor) -> Tensor:
-        return self.odds_of_residual(self._needed_residual(design))
+        return self.odds_of_residual(self.needed_residual(design))
 
-    def power_tail_chance(self, design: Tensor) -> Tensor:
-        """The chance of failure if the tail goes on as a power, where the knots end."""
-        needed, shape = self._needed_residual(design), self.tail_index
-        span = float(self.knots[-1] - self.knots[6])
-        scale = shape * span / -math.expm1(shape * float(self.knot_odds[6]))
-        beyond = (needed - self.knots[-1]).clamp(min=0)
-        within = self.odds_of_residual(needed - beyond).sigmoid()
-        return within * (1 + shape * beyond / scale) ** (-1 / shape)
-
-    def _needed_residual(self, design: Tensor) -> Tensor:
+    def needed_residual(self, design: Tensor) -> Tensor:
+        """How many spreads the output must rise above its location to fail."""
         log_spread = (design @ self.log_spread).clamp(*self.spread_range)
         return -(design @ self.location) / log_spread.exp()
 
@@ -72,15 +58,19 @@ def fit_view(plain: Ridge, target: Tensor) -> tuple[View, Tensor]:
     weighted = Ridge(plain.design, plain.weights * weights.clamp(max=10 * float(weights.median())))
     location, predicted = weighted.fit(target)
     spread, log_spread = _fit_spread(plain, target - predicted)
-    knots, knot_odds = _residual_odds((target - predicted) / log_spread.exp(), plain.weights)
+    residuals, needed = (target - predicted) / log_spread.exp(), -predicted / log_spread.exp()
     relevant = plain.weights > plain.weights.max() / 3
+    # An output may run away once failure is near, which says nothing of the noise elsewhere.
+    tail = PowerTail.fit(residuals[relevant & (needed > 2 * RUNAWAY)])
+    residuals = torch.minimum(residuals, needed.clamp(min=0) + RUNAWAY)
+    knots, knot_odds = _residual_odds(residuals, plain.weights.square())
     at_failures = log_spread[(target > 0) & relevant]
     jumpy = bool(knots[-1] > -1.2 * knot_odds[-1]) or bool(
         len(at_failures) and at_failures.quantile(0.8) - log_spread.quantile(0.2) > JUMP
     )
     spread_range = float(log_spread.min()), float(log_spread.max())
-    view = View(location, spread, spread_range, knots, knot_odds, jumpy)
-    return view, view.odds_of_residual(-predicted / log_spread.exp())
+    view = View(location, spread, spread_range, knots, knot_odds, jumpy, tail)
+    return view, view.odds_of_residual(needed)
 
 
 def _fit_spread(plain: Ridge, residuals: Tensor) -> tuple[Tensor, Tensor]:

@@ -1,9 +1,11 @@
 import pytest
 import torch
+from scipy import stats
 
 from cesis_torch.methods.adaptive.directions import distinct_directions, principal_directions
 from cesis_torch.methods.adaptive.index import measure_saturation
 from cesis_torch.methods.adaptive.index_prior import Parts, Prior
+from cesis_torch.methods.adaptive.power_tail import PowerTail
 from cesis_torch.methods.adaptive.smoother import Ridge, logistic
 from cesis_torch.methods.adaptive.view import fit_view
 from tests.methods.adaptive.helpers import SIGMAS, tail
@@ -42,13 +44,15 @@ def test_a_view_learns_the_chance_from_an_output_whose_spread_changes():
     at = torch.tensor([0.5, 1.0, 2.0])
     exact = torch.tensor(tail((3 - 0.5 * at) / (0.4 * at).exp()))
     assert (view.log_odds(10 * line(at)) - exact.logit()).abs().max() < 0.35
-    assert view.tail_index == 0
+    assert view.tail is None
 
 
-def test_a_view_recognises_a_power_tail():
-    x, chi = normal(20_000), normal(2, 20_000, seed=2).square().mean(0).sqrt()
-    view, _ = fit_view(Ridge(10 * line(x), torch.ones_like(x)), x + normal(20_000, seed=1) / chi)
-    assert 0.25 < view.tail_index < 0.9  # Student's t with 2 degrees of freedom has 0.5.
+def test_a_power_tail_is_recognised_and_extended():
+    noise = normal(50_000) / normal(3, 50_000, seed=2).square().mean(0).sqrt()
+    fitted = PowerTail.fit(noise)
+    # Student's t with 3 degrees of freedom, beyond the sample's reach.
+    assert 0.1 < float(fitted.chance(torch.tensor(80.0))) / stats.t(3).sf(80) < 10
+    assert PowerTail.fit(normal(50_000)) is None
 
 
 def test_saturation_tells_uniform_inputs_from_normal_and_skewed_ones():
