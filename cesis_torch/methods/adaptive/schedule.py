@@ -41,7 +41,7 @@ def youth(context: Context) -> float:
 def efficiency(context: Context, evidence: Evidence, log_mass: float) -> float:
     """What a run of this round should be worth, against one of a later round.
 
-    The mass of the aim is proportional to the error that it predicts. While that still changes, later
+    The mass of the aim is proportional to the error that it predicts. While that changes, later
     rounds will do better. Among many inputs, so they will after very uneven weights.
     """
     last = context.rounds[-1].plan.state.get("log_mass")

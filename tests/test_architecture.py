@@ -1,0 +1,43 @@
+import ast
+import re
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[1]
+PACKAGE = ROOT / "cesis_torch"
+PAGE = (ROOT / "docs" / "architecture.md").read_text(encoding="utf-8")
+LAYERS = re.findall(r"^\| `(\w+)` \|", PAGE, re.MULTILINE)
+
+
+def imported(layer):
+    """The dotted names that a layer's modules import."""
+    for path in [*PACKAGE.glob(f"{layer}.py"), *PACKAGE.glob(f"{layer}/**/*.py")]:
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.Import):
+                yield from (alias.name for alias in node.names)
+            elif isinstance(node, ast.ImportFrom):
+                yield from (f"{node.module}.{alias.name}" for alias in node.names)
+
+
+def test_the_page_lists_every_layer():
+    found = {path.stem for path in PACKAGE.glob("[a-z]*") if path.name != "py.typed"}
+    assert found == set(LAYERS)
+
+
+def test_the_page_lists_every_module_of_the_default_method():
+    modules = (path.stem for path in PACKAGE.glob("methods/adaptive/[a-z]*.py"))
+    assert [
+        name for name in modules if f"`{name}`" not in PAGE and f"`{name}.py`" not in PAGE
+    ] == []
+
+
+@pytest.mark.parametrize("layer", LAYERS)
+def test_imports_point_one_way(layer):
+    later = LAYERS[LAYERS.index(layer) + 1 :]
+    used = {name.split(".")[1] for name in imported(layer) if name.startswith("cesis_torch.")}
+    assert used.isdisjoint(later)
+
+
+def test_methods_know_no_model():
+    assert not [n for n in imported("methods") if n.startswith(("pyro", "cesis_torch.model"))]
