@@ -19,6 +19,7 @@ from cesis_torch.methods.adaptive.scales import log_scale, own_scale
 
 STEPS = 24
 PATIENCE = 5
+RUNS_AN_INPUT = 3
 UNDERSHOOT_COST = 3.0
 FILTER_TRIAL = 1200
 """Runs after which a sliding filter that does not help is dropped, with its many planes."""
@@ -64,6 +65,11 @@ def train_index(
     parts = parts or Parts.initial(train.linear)
     if fitted and len(evidence) > FILTER_TRIAL:
         parts = _without_idle_filter(parts, saturation, check)
+    if len(train.target) < RUNS_AN_INPUT * train.linear.shape[1]:
+        # So few runs could be learned by heart. Let the planes' shared slope have the first try.
+        prior = Prior(parts, parts.assemble(saturation), None, gradient_axes, parting=False)
+        start = parts._replace(free=torch.zeros_like(parts.free))
+        parts = _descend(prior, start, saturation, train, check, generator)
     # Passes take turns to try new planes and to refine; few inputs need only one a round.
     passes = 1 if fitted and train.linear.shape[1] <= MANY_INPUTS else 2
     for number in range(passes):
