@@ -19,7 +19,7 @@ LITTLE_GAIN = 2.0
 
 def diagnose(rounds: Sequence[Round], event: Event) -> list[Note]:
     """Every warning that the runs call for, the method's own included."""
-    found = _scarce_failures(rounds, event) or _disagreement(rounds, event)
+    found = _scarce_failures(rounds, event) or _learning(rounds) or _disagreement(rounds, event)
     notes = [found or _little_gain(rounds, event), *rounds[-1].plan.notes]
     return [note for note in notes if note is not None]
 
@@ -74,6 +74,16 @@ def _scarce_failures(rounds: Sequence[Round], event: Event) -> Note | None:
             "part of the failure region. Raise the budget, or compare several seeds.",
         )
     return None
+
+
+def _learning(rounds: Sequence[Round]) -> Note | None:
+    if any(r.plan.credit for r in rounds):
+        return None
+    return Note(
+        "still-learning",
+        "The rounds so far were only meant to find the failures, and their estimate is often too "
+        "low. Go on with the study.",
+    )
 
 
 def _disagreement(rounds: Sequence[Round], event: Event) -> Note | None:

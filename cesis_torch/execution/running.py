@@ -69,7 +69,7 @@ def broken_run(
     if simulator.inputs_only:
         remedy = "Tell its output again when you have one,"
     error = SimulationError(
-        f"Run {run} broke: {cause}. Its seed was {seed} and its inputs were {shown}. {remedy} or "
+        f"Run {run} broke: {cause}\nIts seed was {seed} and its inputs were {shown}. {remedy} or "
         "count such runs with on_error='failure' or on_error='safe'.",
         run,
         seed,

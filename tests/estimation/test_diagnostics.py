@@ -18,6 +18,7 @@ HALF = Event(0.5)
         ([counted(9, 500)], "few-failures"),
         ([given([1.0] * 50, credit=0.0), counted(0, 500)], "few-failures"),
         ([given([1.0] * 200, [0.1] + [1e-3] * 199)], "dominant-weights"),
+        ([given([1.0, 0.0] * 50, credit=0.0)], "still-learning"),
         ([counted(20, 1000), counted(120, 1000)], "rounds-disagree"),
         ([counted(60, 1000), counted(60, 1000), counted(0, 1000)], "rounds-disagree"),
     ],
