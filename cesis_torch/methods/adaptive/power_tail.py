@@ -8,9 +8,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-TAIL_SHARE = 0.1
+TAIL_SHARE = 0.04
 FEWEST_IN_TAIL = 20
-LEAST_SHAPE = 0.08
+LEAST_SHAPE = 0.1
 
 
 class PowerTail(NamedTuple):
@@ -21,22 +21,29 @@ class PowerTail(NamedTuple):
     shape: float
 
     @classmethod
-    def fit(cls, residuals: Tensor) -> PowerTail | None:
-        """Fit by probability-weighted moments; None unless the tail is heavier than exponential."""
+    def fit(cls, residuals: Tensor, far: Tensor) -> PowerTail | None:
+        """Fit by probability-weighted moments; None unless the tail is heavier than exponential.
+
+        The tail must show in the runs marked ``far`` from failure too. Otherwise it is only the
+        output running away once failure is near, as in an unstable system.
+        """
         count = int(TAIL_SHARE * len(residuals))
         if count < FEWEST_IN_TAIL:
             return None
         largest = residuals.topk(count + 1).values.double()
+        if (residuals[far] > largest[count // 4]).sum() < max(1, far.sum() * TAIL_SHARE / 16):
+            return None
         excess = largest[:-1] - largest[-1]
         survival = (torch.arange(count, device=excess.device) + 0.35) / count
         mean, weighted = float(excess.mean()), float((excess * survival).mean())
         if not mean > 2 * weighted > 0:
             return None
         shape = 2 - mean / (mean - 2 * weighted)
-        # For an exponential tail, the shape's standard error is about 1 / sqrt(count).
-        if shape < max(LEAST_SHAPE, 1 / math.sqrt(count)):
+        error = 1 / math.sqrt(count)  # About the shape's, for an exponential tail.
+        if shape < max(LEAST_SHAPE, error):
             return None
-        return cls(float(largest[-1]), mean * (1 - shape), shape)
+        # Too light a tail gives a confident wrong number, and too heavy a one only costs runs.
+        return cls(float(largest[-1]), mean * (1 - shape), shape + 2 * error)
 
     def chance(self, residual: Tensor) -> Tensor:
         """Of a residual larger than this; 0 short of the tail, where it has nothing to say."""

@@ -18,7 +18,7 @@ from cesis_torch.methods.adaptive.thinning import Draws
 from cesis_torch.methods.base import Context
 
 MOST_POINTS = 8192
-LEAST_ALARM = 0.1
+LEAST_ALARM = 0.08
 
 
 def unseen_share(
@@ -33,14 +33,15 @@ def unseen_share(
     weights = stride * log_weights.exp() / draws.group_count
     design = surrogate.design(draws.points[::stride][order])
 
-    def missed(chances: Tensor) -> float:
-        """What the heaviest runs hold, as far as the whole budget would bring them one failure."""
-        unseen = chances.cumsum(0) * context.budget / len(chances) < 1
+    def missed(chances: Tensor, failures: float) -> float:
+        """What the heaviest runs hold, as far as the whole budget would bring so many failures."""
+        unseen = chances.cumsum(0) * context.budget / len(chances) < failures
         return float(weights[unseen] @ chances[unseen].double()) / estimate.value
 
     # The model of s errs on the high side where it is tiny, so it gets only so much say.
-    share = min(missed(surrogate.odds(design).double().sigmoid()), estimate.cov)
-    heavy = missed(surrogate.tail_chance(design))
+    share = min(missed(surrogate.odds(design).double().sigmoid(), 1), estimate.cov)
+    # One study in twenty sees none of three expected failures.
+    heavy = missed(surrogate.tail_chance(design), 3)
     if heavy < max(3 * estimate.cov, LEAST_ALARM):
         return max(share, heavy), ()
     message = (

@@ -60,8 +60,11 @@ def fit_view(plain: Ridge, target: Tensor) -> tuple[View, Tensor]:
     spread, log_spread = _fit_spread(plain, target - predicted)
     residuals, needed = (target - predicted) / log_spread.exp(), -predicted / log_spread.exp()
     relevant = plain.weights > plain.weights.max() / 3
-    # An output may run away once failure is near, which says nothing of the noise elsewhere.
-    tail = PowerTail.fit(residuals[relevant & (needed > 2 * RUNAWAY)])
+    # A power tail fills the range short of failure too, where a jump leaves it empty.
+    far = needed > 2 * RUNAWAY
+    gradual = relevant & ~(far & (target > 0))
+    tail = PowerTail.fit(residuals[gradual], far[gradual])
+    # An output may run away once it has failed, which says nothing of the chance to fail.
     residuals = torch.minimum(residuals, needed.clamp(min=0) + RUNAWAY)
     knots, knot_odds = _residual_odds(residuals, plain.weights.square())
     at_failures = log_spread[(target > 0) & relevant]

@@ -49,10 +49,12 @@ def test_a_view_learns_the_chance_from_an_output_whose_spread_changes():
 
 def test_a_power_tail_is_recognised_and_extended():
     noise = normal(50_000) / normal(3, 50_000, seed=2).square().mean(0).sqrt()
-    fitted = PowerTail.fit(noise)
+    far = torch.arange(50_000) % 5 == 0
+    fitted = PowerTail.fit(noise, far)
     # Student's t with 3 degrees of freedom, beyond the sample's reach.
     assert 0.1 < float(fitted.chance(torch.tensor(80.0))) / stats.t(3).sf(80) < 10
-    assert PowerTail.fit(normal(50_000)) is None
+    assert PowerTail.fit(normal(50_000), far) is None
+    assert PowerTail.fit(normal(50_000).where(far, noise), far) is None
 
 
 def test_saturation_tells_uniform_inputs_from_normal_and_skewed_ones():
