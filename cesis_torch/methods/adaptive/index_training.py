@@ -142,20 +142,29 @@ def _reseeded(parts: Parts, index: Index, train: Sample, gradients: Tensor | Non
     busy = torch.zeros_like(usage, dtype=torch.bool)
     busy[usage.argsort(descending=True)[kept]] = True
     idle = (~busy | (usage < 0.1 / count)).nonzero().squeeze(-1)
-    worst = (residuals * weights * high).topk(min(len(residuals), 8 * count)).indices
-    hints = train.linear[worst] if gradients is None else gradients[train.rows[worst]]
-    positions, directions = distinct_directions(hints, 0.7)
-    idle = idle[: len(positions)]
-    seeds, directions = worst[positions[: len(idle)]], directions[: len(idle)].float()
+    faint = gradients is None and train.linear.shape[1] > MANY_INPUTS
+    shortfall = residuals * high * (1 if faint else weights)
+    worst = shortfall.topk(min(len(residuals), 8 * count)).indices
+    linear, squares, target = (column[worst] for column in train[:3])
+    if faint:  # One run among many inputs hardly points anywhere, but the mean of several does.
+        linear, squares, target = map(_after_means, (linear, squares, target))
+    hints = linear if gradients is None else gradients[train.rows[worst]]
+    seeds, directions = distinct_directions(hints, 0.7)
+    idle = idle[: len(seeds)]
+    seeds, directions = seeds[: len(idle)], directions[: len(idle)].float()
     length = float((index.slopes.square().sum(0) @ shares[:, high].mean(1)).sqrt())
     slopes = directions * max(length, 1.0) * (0.6 if gradients is None else 1.0)
-    # Each new plane passes through its run.
-    heights = (train.linear[seeds] * slopes).sum(1) + train.squares[seeds] @ index.curvature
+    # Each new plane passes through its runs.
+    heights = (linear[seeds] * slopes).sum(1) + squares[seeds] @ index.curvature
     free, offsets = parts.free.clone(), parts.offsets.clone()
     free[:, idle] = slopes.T - parts.shared
-    offsets[:, idle] = train.target[seeds] - heights - parts.level - parts.family_offsets[:, :1]
+    offsets[:, idle] = target[seeds] - heights - parts.level - parts.family_offsets[:, :1]
     offsets[1, idle] -= 1
     return parts._replace(free=free, offsets=offsets)
+
+
+def _after_means(rows: Tensor) -> Tensor:
+    return torch.cat([*(rows[:size].mean(0, keepdim=True) for size in (10, 40, 160)), rows])
 
 
 def _descend(

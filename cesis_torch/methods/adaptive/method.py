@@ -84,7 +84,7 @@ class Adaptive:
         )
         draws = draw_runs(steering.mixture, runs, generator, steering, oversampling)
 
-        efficiency = schedule.efficiency(context, evidence, target.log_mass)
+        efficiency = 0.0 if suspicious else schedule.efficiency(context, evidence, target.log_mass)
         plan = self._plan(draws, steering.mixture, schedule.credit(context, runs, efficiency))
         unseen, notes = (0.0, ()) if climbing else unseen_share(context, aim.surrogate, draws)
         return replace(
