@@ -71,6 +71,7 @@ class Adaptive:
         observed = proposal.fit_failures(evidence, reduction.basis, generator)
         scale = scouting.scout_scale(self.spread, proposal.radius(observed))
         scouts = scouting.scout_mixture(reduction.basis, scale, suspicious)
+        scouts = tally.follow(scouts) if suspicious else scouts
         target = proposal.fit_target(
             lambda points: aim(points)[0], state, observed, scouts, reduction.routes, generator
         )

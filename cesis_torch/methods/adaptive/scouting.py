@@ -64,21 +64,24 @@ class Tally:
 
     Among many inputs their weights are too small to reveal a region that the proposal neglects.
     Their failures still do: at scale ``c``, a half-space at distance ``b`` is hit with the
-    probability ``Phi(-b / c)``.
+    probability ``Phi(-b / c)``. The sum of the surprising points, ``bearing``, points towards it.
     """
 
     runs: float = 0.0
     surprises: float = 0.0
     scale: float = 1.0
+    bearing: Tensor | None = None
 
     @classmethod
     def after(cls, context: Context) -> Tally:
         last = context.rounds[-1]
-        if "tally" not in last.plan.state:
+        state = last.plan.state
+        if "tally" not in state:
             return cls()
-        runs, surprises, scale = last.plan.state["tally"].tolist()
-        surprises += int(context.event.failed(last.outputs[last.plan.state["thought_safe"]]).sum())
-        return cls(runs, surprises, scale)
+        runs, surprises, scale = state["tally"].tolist()
+        rows = state["thought_safe"][context.event.failed(last.outputs[state["thought_safe"]])]
+        bearing = state.get("bearing", 0) + last.plan.points[rows].sum(0)
+        return cls(runs, surprises + len(rows), scale, bearing)
 
     def state(
         self, points: Tensor, log_odds: Callable[[Tensor], Tensor], scale: float
@@ -94,7 +97,17 @@ class Tally:
             MEMORY * self.surprises,
             scale,
         ]
-        return {"tally": points.new_tensor(counts), "thought_safe": thought_safe}
+        state = {"tally": points.new_tensor(counts), "thought_safe": thought_safe}
+        return state if self.bearing is None else {**state, "bearing": MEMORY * self.bearing}
+
+    def follow(self, scouts: SubspaceMixture) -> SubspaceMixture:
+        """Send half of the scouts along the bearing, where their runs teach most."""
+        if self.bearing is None:
+            return scouts
+        direction = torch.nn.functional.normalize(self.bearing, dim=0)
+        shifts = self.scale * direction.new_tensor([[2.0], [3.0]]) * direction
+        logits = torch.cat([scouts.logits.log_softmax(0), shifts.new_full((2,), math.log(0.5))])
+        return scouts.replace(logits=logits, shifts=shifts)
 
     def notes(self, context: Context) -> tuple[Note, ...]:
         return (HIDDEN_REGION,) if self.suggests_hidden_region(context, evidence=5) else ()
