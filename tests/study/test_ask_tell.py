@@ -179,7 +179,9 @@ def test_telling_twice_does_no_harm_even_after_the_end():
 def test_a_broken_run_keeps_the_others_and_can_be_told_again():
     s = study()
     batch = s.ask()
-    with pytest.raises(cesis.SimulationError, match=f"Run 39 broke.*seed was {batch.seeds[39]}"):
+    with pytest.raises(
+        cesis.SimulationError, match=f"Run 39 broke.*\nIts seed was {batch.seeds[39]}"
+    ):
         s.tell(batch, [*simulate(batch[:39]), None])
     assert s.ask().ids == [39]
     assert_identical(finish(s), finish(study()))
