@@ -31,7 +31,7 @@ class PowerTail(NamedTuple):
         if count < FEWEST_IN_TAIL:
             return None
         largest = residuals.topk(count + 1).values.double()
-        if (residuals[far] > largest[count // 4]).sum() < max(1, far.sum() * TAIL_SHARE / 16):
+        if (residuals[far] > largest[count // 4]).sum() < max(1, int(far.sum()) * TAIL_SHARE / 16):
             return None
         excess = largest[:-1] - largest[-1]
         survival = (torch.arange(count, device=excess.device) + 0.35) / count
