@@ -21,7 +21,8 @@ def round_size(context: Context) -> int:
     first = min(max(0.035 * budget, min(budget / 9, 128)), 512)
     first = max(first, min(dimension, budget / 12))
     spent = context.spent
-    growth = 0.5 if spent < 15_000 else 1.0
+    # Once there is little left to learn, fewer rounds save the time of fitting.
+    growth = 0.5 if spent < 15_000 else 1.0 if spent < 100_000 else 3.0
     size = min(max(first, growth * spent), 2 * largest_round(dimension))
     size = REPLICATES * max(1, round(size / REPLICATES))
     return context.remaining if context.remaining < 1.5 * size else size
