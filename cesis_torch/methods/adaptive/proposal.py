@@ -1,4 +1,4 @@
-"""The mixtures that make up a proposal, each fitted by weighted EM or made from the prior."""
+"""The mixtures of a proposal that are fitted by weighted EM, and their widened copies."""
 
 from __future__ import annotations
 

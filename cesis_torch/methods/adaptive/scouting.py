@@ -88,8 +88,10 @@ class Tally:
     ) -> dict[str, Tensor]:
         """What :meth:`after` needs to know about the points that are about to be run."""
         dimension = points.shape[1]
+        if dimension <= MANY_INPUTS:
+            return {}
         rows = (points.norm(dim=1).square() > dimension * (1 + scale**2) / 2).nonzero().squeeze(-1)
-        if dimension <= MANY_INPUTS or not len(rows):
+        if not len(rows):
             return {}
         thought_safe = rows[log_odds(points[rows]) < math.log(THOUGHT_SAFE)]
         counts = [
