@@ -137,7 +137,7 @@ def failures(
         other = (column + 1) % len(names) if y is None else _column(result, y)
         up, label = torch.cat([r.values[:, other] for r in rounds]), names[other]
     ax = _axes(ax, result)
-    failed = event.failed(outputs).cpu().numpy()
+    failed = torch.cat([event.failed(r) for r in rounds]).cpu().numpy()
     xs, ys = across.cpu().numpy(), up.cpu().numpy()
     in_view = np.ones_like(failed)
     for along in (xs, ys):

@@ -71,7 +71,7 @@ class Curve:
     @cached_property
     def severities(self) -> Tensor:
         """The distinct severities of all runs, ascending."""
-        return torch.cat([self._event.severity(r.outputs) for r in self._rounds]).unique()
+        return torch.cat([self._event.severity(r) for r in self._rounds]).unique()
 
     def spanning_levels(self, count: int = 60) -> NDArray[np.float64]:
         """Levels from the median to the worst finite output, in the output's own units."""

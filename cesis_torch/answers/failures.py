@@ -48,7 +48,7 @@ class FailedRuns:
         self.rounds = rounds
         pooled = estimator.pooled_log_weights(rounds)
         self.masks = [
-            event.failed(r.outputs) & (log_weights > -math.inf)
+            event.failed(r) & (log_weights > -math.inf)
             for r, log_weights in zip(rounds, pooled, strict=True)
         ]
         self.weights = estimator.failure_log_weights(rounds, event).softmax(0)
@@ -81,7 +81,7 @@ def prior_weights(balanced: Sequence[Round]) -> Tensor:
 
 def find_drivers(balanced: Sequence[Round], event: Event, names: Sequence[str]) -> list[Driver]:
     """Each input value's influence on failure, largest first."""
-    failed = torch.cat([event.failed(r.outputs) for r in balanced])
+    failed = torch.cat([event.failed(r) for r in balanced])
     log_weights = torch.cat(estimator.pooled_log_weights(balanced))
     laws = torch.stack([log_weights, log_weights.masked_fill(~failed, -math.inf)]).softmax(1)
     variance = float((laws.square() * torch.cat([estimator.repeats(r) for r in balanced])).sum())
@@ -101,7 +101,7 @@ def find_drivers(balanced: Sequence[Round], event: Event, names: Sequence[str]) 
         def residual(r: Round) -> Tensor:
             value = r.values[:, column]
             inside = ((value > steps[start]) & (value <= steps[stop])).double()
-            among_failures = event.failed(r.outputs) * (inside - given_failure) / probability
+            among_failures = event.failed(r) * (inside - given_failure) / probability
             return among_failures - (inside - usual) / total
 
         influence = abs(given_failure - usual)

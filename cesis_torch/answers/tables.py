@@ -33,7 +33,7 @@ def history(rounds: Sequence[Round], event: Event, probe_runs: int) -> list[Hist
     parts = []
     total_runs = probe_runs
     for index, (r, share) in enumerate(zip(rounds, estimator.shares(rounds), strict=True)):
-        failed = event.failed(r.outputs)
+        failed = event.failed(r)
         parts.append(estimator.round_mean(r, failed))
         so_far = estimator.pool(estimator.shares(rounds[: index + 1]), parts)
         total_runs += len(r)
@@ -65,7 +65,7 @@ def run_table(
         "run": torch.cat([r.first_run + torch.arange(len(r), device="cpu") for r in rounds]),
         "round": torch.repeat_interleave(sizes),
         "output": outputs,
-        "failed": event.failed(outputs),
+        "failed": torch.cat([event.failed(r) for r in rounds]),
         "weight": torch.cat(estimator.pooled_log_weights(rounds)).exp(),
     }
     values = torch.cat([r.values for r in rounds])

@@ -103,7 +103,7 @@ class MetamodelSIS:
             runs = pilot_size(self.pilot_runs, context.budget)
             return replace(plan_pilot(self.pilot, runs, context), credit=0.0)
         first, event = context.rounds[0], context.event
-        s = self.metamodel(first.values.clone(), event.severity(first.outputs), event.level)
+        s = self.metamodel(first.values.clone(), event.severity(first), event.level)
         if not callable(s):
             raise ValueError(f"The metamodel must return the fitted function s; got {s!r}.")
         runs = _round_size(context, context.budget - len(first), self.rounds)

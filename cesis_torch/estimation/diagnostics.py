@@ -49,8 +49,8 @@ def crude_runs(estimate: estimator.Estimate) -> float:
 
 
 def _scarce_failures(rounds: Sequence[Round], event: Event) -> Note | None:
-    if not any(event.failed(r.outputs).any() for r in rounds):
-        worst = event.sign * max(float(event.severity(r.outputs).max()) for r in rounds if len(r))
+    if not any(event.failed(r).any() for r in rounds):
+        worst = event.sign * max(float(event.severity(r).max()) for r in rounds if len(r))
         return Note(
             "no-failure",
             f"No run reached the threshold {event.threshold:g}; the nearest output was {worst:g}. "
@@ -89,7 +89,7 @@ def _learning(rounds: Sequence[Round]) -> Note | None:
 def _disagreement(rounds: Sequence[Round], event: Event) -> Note | None:
     """Compare the rounds before and after each point of the study."""
     counted = [r for r in rounds if r.plan.credit > 0]
-    parts = [estimator.round_mean(r, event.failed(r.outputs)) for r in counted]
+    parts = [estimator.round_mean(r, event.failed(r)) for r in counted]
     shares = estimator.shares(counted) if counted else []
     whole = estimator.pool(shares, parts)
     for split in range(1, len(counted)):

@@ -114,13 +114,13 @@ def pooled_ratio(
 
 def failure_probability(rounds: Sequence[Round], event: Event) -> Estimate:
     """The pooled estimate. Near 1 it can exceed 1, since weights only average 1."""
-    return pooled_mean(rounds, lambda r: event.failed(r.outputs))
+    return pooled_mean(rounds, lambda r: event.failed(r))
 
 
 def failure_log_weights(rounds: Sequence[Round], event: Event) -> Tensor:
     """The log of each failed run's contribution to the pooled estimate, where it has one."""
     pooled = zip(rounds, pooled_log_weights(rounds), strict=True)
-    log_weights = torch.cat([weights[event.failed(r.outputs)] for r, weights in pooled])
+    log_weights = torch.cat([weights[event.failed(r)] for r, weights in pooled])
     return log_weights[log_weights > -math.inf]
 
 
@@ -158,16 +158,16 @@ def probability_interval(
 ) -> tuple[float, float]:
     """A confidence interval for the failure probability, within [0, 1] and never a point."""
     check_level(level)
-    if not any(event.failed(r.outputs).any() for r in rounds):
+    if not any(event.failed(r).any() for r in rounds):
         return 0.0, unseen_bound(rounds, level)
     estimate = failure_probability(rounds, event)
     low, high = _gamma_interval(estimate, level)
     if estimate.value <= 0.5:
         return low, min(high + rounds[-1].plan.unseen_share * estimate.value, 1.0)
     # Here the safe runs are the rare ones, and their count is the skewed one.
-    if all(event.failed(r.outputs).all() for r in rounds):
+    if all(event.failed(r).all() for r in rounds):
         return min(low, 1 - unseen_bound(rounds, level)), 1.0
-    safe = pooled_mean(rounds, lambda r: ~event.failed(r.outputs))
+    safe = pooled_mean(rounds, lambda r: ~event.failed(r))
     return min(low, 1 - _gamma_interval(safe, level)[1]), high
 
 
@@ -193,7 +193,7 @@ def threshold_for(rounds: Sequence[Round], event: Event, probability: float) -> 
 
     Only the tail and the treatment of broken runs are taken from ``event``.
     """
-    severity = torch.cat([event.severity(r.outputs) for r in rounds])
+    severity = torch.cat([event.severity(r) for r in rounds])
     weights = torch.cat(pooled_log_weights(rounds)).exp()
     severity, order = severity.sort(descending=True)
     passed = weights[order].cumsum(0)
@@ -212,7 +212,7 @@ def rebalance(rounds: Sequence[Round], event: Event) -> list[Round]:
 
     Failed runs keep their pooled weights. Only sums over all the returned rounds have a meaning.
     """
-    severities = [event.severity(r.outputs) for r in rounds]
+    severities = [event.severity(r) for r in rounds]
     edges = _band_edges(torch.cat(severities), event.level)
     bands = len(edges) + 1
     sums = edges.new_zeros(2, len(rounds), 2 * bands)

@@ -17,6 +17,9 @@ Space = Literal["normal", "natural"]
 Tail = Literal["upper", "lower"]
 OnError = Literal["raise", "failure", "safe"]
 
+PRECISIONS = (torch.float64, torch.float32, torch.float16, torch.bfloat16)
+"""The dtypes that an output may have had. Files store positions in this list."""
+
 
 @dataclass(frozen=True)
 class Event:
@@ -35,13 +38,22 @@ class Event:
         """The threshold on the scale of :meth:`severity`."""
         return self.sign * self.threshold
 
-    def severity(self, outputs: Tensor) -> Tensor:
-        """Outputs turned so that larger is worse, with broken runs at either infinity."""
+    def severity(self, runs: Round | Tensor) -> Tensor:
+        """Outputs turned so that larger is worse, with broken runs at either infinity.
+
+        An output that equals the threshold in its own dtype is put exactly at the level, as torch
+        and NumPy compare them: 0.3 in float32 does not exceed 0.3.
+        """
+        outputs = runs if isinstance(runs, Tensor) else runs.outputs
+        if isinstance(runs, Round) and runs.precisions is not None:
+            threshold = torch.tensor(self.threshold, dtype=torch.float64, device="cpu")
+            rounded = outputs.new_tensor([float(threshold.to(dtype)) for dtype in PRECISIONS])
+            outputs = outputs.masked_fill(outputs == rounded[runs.precisions.int()], self.threshold)
         broken = math.inf if self.on_error == "failure" else -math.inf
         return torch.nan_to_num(self.sign * outputs, broken, math.inf, -math.inf)
 
-    def failed(self, outputs: Tensor) -> Tensor:
-        return self.severity(outputs) > self.level
+    def failed(self, runs: Round | Tensor) -> Tensor:
+        return self.severity(runs) > self.level
 
 
 @dataclass(frozen=True)
@@ -108,6 +120,7 @@ class Round:
         outputs: ``(n,)``, float64, NaN for a broken run.
         log_ratios: ``(n,)``, the density ratio of input sites that have no quantile function.
         gradients: ``(n, dimension)``, of the output with respect to the point.
+        precisions: ``(n,)``, each output's own dtype, as a position in ``PRECISIONS``.
     """
 
     plan: Plan
@@ -116,6 +129,7 @@ class Round:
     outputs: Tensor
     log_ratios: Tensor | None = None
     gradients: Tensor | None = None
+    precisions: Tensor | None = None
 
     def __len__(self) -> int:
         return len(self.outputs)

@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from cesis_torch.model.outputs import precision_of
 from cesis_torch.model.seeding import run_seed
 
 
@@ -59,8 +60,8 @@ class Batch:
         return f"<Batch of {len(self)} runs with inputs {', '.join(self.values)}>"
 
 
-def told_runs(runs: Any, outputs: Any) -> tuple[np.ndarray, np.ndarray]:
-    """The arguments of ``tell`` as ``(n,)`` ids and ``(n,)`` float64 outputs."""
+def told_runs(runs: Any, outputs: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The arguments of ``tell`` as ids, float64 outputs, and the precisions that those had."""
     ids = np.atleast_1d(_ids(runs))
     if ids.ndim != 1 or (len(ids) and ids.dtype.kind not in "iu"):
         raise ValueError(f"Give a batch from ask(), or run ids as whole numbers; got {runs!r}.")
@@ -74,7 +75,15 @@ def told_runs(runs: Any, outputs: Any) -> tuple[np.ndarray, np.ndarray]:
         raise ValueError(
             f"Give one output for each of the {len(ids)} runs; got the shape {told.shape}."
         )
-    return ids.astype(np.int64), told.reshape(-1)
+    return ids.astype(np.int64), told.reshape(-1), _precisions(outputs, len(ids))
+
+
+def _precisions(outputs: Any, count: int) -> np.ndarray:
+    if isinstance(outputs, list | tuple):
+        return np.array([_precisions(output, 1)[0] for output in outputs], np.uint8)
+    return np.full(
+        count, precision_of(outputs if torch.is_tensor(outputs) else np.asarray(outputs)), np.uint8
+    )
 
 
 def _ids(runs: Any) -> np.ndarray:

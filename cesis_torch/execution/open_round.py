@@ -10,7 +10,7 @@ import torch
 
 from cesis_torch.estimation.records import OnError, Plan, Round
 
-COLUMNS = ("values", "outputs", "log_ratios", "gradients")
+COLUMNS = ("values", "outputs", "log_ratios", "gradients", "precisions")
 
 
 @dataclass(frozen=True)

@@ -37,7 +37,7 @@ class Desk:
 
     def tell(self, runs: Any, outputs: Any) -> None:
         loop, current = self._loop, self._loop.open
-        ids, told = told_runs(runs, outputs)
+        ids, told, precisions = told_runs(runs, outputs)
         known, stands = self._known(ids)
         if isinstance(runs, Batch):
             self._check_origin(runs)
@@ -47,7 +47,8 @@ class Desk:
         if current is None or not len(fresh):
             return
         rows, told = fresh - current.first_run, told[~stands][first]
-        loop.add([Runs(rows, self._inputs(current, rows).columns | {"outputs": told})])
+        columns = {"outputs": told, "precisions": precisions[~stands][first]}
+        loop.add([Runs(rows, self._inputs(current, rows).columns | columns)])
         if loop.settings.on_error == "raise" and np.isnan(told).any():
             raise broken_run(loop, current, int(rows[np.isnan(told)][0]), "its output is NaN")
 

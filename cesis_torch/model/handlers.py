@@ -18,6 +18,7 @@ from cesis_torch.model import sites
 from cesis_torch.model.errors import ModelError, unknown_site, unsteady_input
 from cesis_torch.model.layout import Layout, Site
 from cesis_torch.model.maps import Map, NoMap, find_map, has_density, log_density, to_site
+from cesis_torch.model.outputs import read_output
 
 RUNS_PLATE = "cesis_runs"
 
@@ -72,7 +73,7 @@ class Call(Messenger):
             raise unknown_site("output", name, self.names)
         if len(self._output) > 1:
             raise ModelError(f"The output {name!r} is set twice in a run. Give each its own name.")
-        return sites.read_output(returned if name is None else self._output[0], name, self.rows)
+        return read_output(returned if name is None else self._output[0], name, self.rows)
 
     def draw(self, msg: Any) -> None:
         """Set the value of a latent site, or leave it to be drawn as noise."""

@@ -15,6 +15,7 @@ from cesis_torch.estimation.records import Space
 from cesis_torch.model.errors import ModelError, RunError
 from cesis_torch.model.handlers import Program, Run
 from cesis_torch.model.layout import Layout
+from cesis_torch.model.outputs import precision_of
 from cesis_torch.model.seeding import run_seed, start_run
 
 _OUT_OF_MEMORY = (MemoryError, torch.OutOfMemoryError)
@@ -29,6 +30,7 @@ class Outcome:
         outputs: ``(n,)``, NaN for a run that raised.
         log_ratios: ``(n,)``, or None if all are zero. They add to the log weights.
         gradients: ``(n, dimension)``, zero for a broken run, or None if not asked for.
+        precisions: ``(n,)``, the dtype that each output had.
         errors: An entry for each NaN output, in order.
         repeats: The rows of vectorized calls that raised, each of which was then run alone.
     """
@@ -37,6 +39,7 @@ class Outcome:
     outputs: Tensor
     log_ratios: Tensor | None = None
     gradients: Tensor | None = None
+    precisions: Tensor | None = None
     errors: tuple[RunError, ...] = ()
     repeats: int = 0
 
@@ -63,6 +66,7 @@ class Outcome:
             torch.cat([p.outputs for p in parts]),
             log_ratios,
             torch.cat(gradients) if gradients else None,
+            torch.cat([p.precisions for p in parts if p.precisions is not None]),
             tuple(errors),
             sum(p.repeats for p in parts),
         )
@@ -168,7 +172,9 @@ class Runner:
         if math.isnan(outputs.item()) if rows == 1 else error is None and outputs.isnan().any():
             errors = _errors(outputs, error)
         log_ratios = None if log_ratios is None else log_ratios.reshape(rows)
-        return Outcome(values, outputs.detach(), log_ratios, gradients, errors), error
+        precisions = torch.full_like(outputs, precision_of(outputs), dtype=torch.uint8)
+        outputs = outputs.detach().double()
+        return Outcome(values, outputs, log_ratios, gradients, precisions, errors), error
 
     def _gradients(self, outputs: Tensor, points: Tensor) -> Tensor:
         finite = outputs.isfinite()

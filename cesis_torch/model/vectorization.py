@@ -177,7 +177,7 @@ class Check:
         before = _other_states()
         with watch if self._watching else nullcontext():
             returned = call.execute()
-        outputs = call.output(returned)
+        outputs = call.output(returned).double()
         seen = [*call.scores, ("the output", float(outputs[_HELD]))]
         is_verdict = returned is not None and returned is watch.verdict
         if is_verdict:

@@ -56,14 +56,14 @@ def gather(context: Context) -> Evidence | None:
     """Collect the runs, or return None if they point nowhere: all are alike, or all failed."""
     rounds, event = context.rounds, context.event
     quota = _round_quota([len(r) for r in rounds])
-    rows = [_rows(r, event.failed(r.outputs), quota, context.generator) for r in rounds]
+    rows = [_rows(r, event.failed(r), quota, context.generator) for r in rounds]
 
     def column(tensors: list[Tensor | None]) -> Tensor | None:
         parts = [t[i] for t, i in zip(tensors, rows, strict=True) if t is not None]
         return torch.cat(parts) if len(parts) == len(rows) else None
 
     pairs = list(zip(rounds, rows, strict=True))
-    severity = event.severity(torch.cat([r.outputs[i] for r, i in pairs]))
+    severity = torch.cat([event.severity(r)[i] for r, i in pairs])
     level = _working_level(severity, event.level)
     if level is None:
         return None
@@ -80,7 +80,7 @@ def gather(context: Context) -> Evidence | None:
         rounds=torch.cat([torch.full_like(i, number) for number, i in enumerate(rows)]),
         held_out=torch.cat([i % HOLD_OUT_EVERY == 0 for i in rows]),
         level=level,
-        bulk=_bulk(event.severity(rounds[0].outputs), rounds[0].log_weights),
+        bulk=_bulk(event.severity(rounds[0]), rounds[0].log_weights),
         noisy=not torch.equal(rounds[0].outputs[:TWINS], rounds[0].outputs[-TWINS:]),
     )
 

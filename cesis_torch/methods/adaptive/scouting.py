@@ -43,7 +43,7 @@ def blind_mixture(context: Context, spread: float) -> SubspaceMixture:
 
 
 def all_fail(context: Context) -> bool:
-    return bool(context.rounds and context.event.failed(context.rounds[-1].outputs).all())
+    return bool(context.rounds and context.event.failed(context.rounds[-1]).all())
 
 
 def scout_scale(spread: float, radius: float) -> float:
@@ -79,7 +79,7 @@ class Tally:
         if "tally" not in state:
             return cls()
         runs, surprises, scale = state["tally"].tolist()
-        rows = state["thought_safe"][context.event.failed(last.outputs[state["thought_safe"]])]
+        rows = state["thought_safe"][context.event.failed(last)[state["thought_safe"]]]
         bearing = state.get("bearing", 0) + last.plan.points[rows].sum(0)
         return cls(runs, surprises + len(rows), scale, bearing)
 

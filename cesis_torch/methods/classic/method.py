@@ -132,7 +132,7 @@ class Classic:
                 "estimate can be too low by up to that much. Widen the pilot, or leave it out.",
                 serious=uncovered > 2 * error,
             )
-        if first.plan.credit and not context.event.failed(first.outputs).any():
+        if first.plan.credit and not context.event.failed(first).any():
             yield Note(
                 "pilot-no-failure",
                 "The pilot found no failure, yet it counts as much as any round, so the estimate "

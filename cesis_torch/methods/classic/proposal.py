@@ -37,7 +37,7 @@ def failing_inputs(rounds: Sequence[Round], event: Event, n: int) -> tuple[Tenso
             groups = torch.arange(len(r), device=r.outputs.device)
         counts = groups.unique_consecutive(return_counts=True)[1]
         last = counts.cumsum(0) - 1
-        failures = event.failed(r.outputs).cumsum(0)[last]
+        failures = event.failed(r).cumsum(0)[last]
         s = failures.diff(prepend=failures.new_zeros(1)).double() / counts
         h = (s * (1 - s) / n + s.square()).sqrt()
         log_weight = (h * counts).log() + r.log_weights[last]
@@ -59,7 +59,7 @@ def lower_event(context: Context) -> Event:
     This level can only rise.
     """
     event = context.event
-    severity = torch.cat([event.severity(r.outputs) for r in context.rounds])
+    severity = torch.cat([event.severity(r) for r in context.rounds])
     elite = min(enough_failures(context.inputs.width), ELITE_SHARE * len(context.rounds[-1]))
     level = float(severity.kthvalue(max(1, len(severity) - math.ceil(elite))).values)
     if level == float(severity.max()):
