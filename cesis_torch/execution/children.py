@@ -8,8 +8,9 @@ import subprocess
 import sys
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
-from pathlib import Path
 from typing import Any
+
+import psutil
 
 
 def run_child(command: Sequence[str], timeout: float | None, **options: Any) -> int:
@@ -49,25 +50,27 @@ def _watchdog(group: int) -> Iterator[None]:
 def _kill_family(process: subprocess.Popen[bytes]) -> None:
     if sys.platform == "win32":
         if process.poll() is None:
-            subprocess.run(["taskkill", "/F", "/T", "/PID", str(process.pid)], capture_output=True)
+            for member in _with_descendants(process.pid):
+                with suppress(psutil.Error):
+                    member.kill()
         return
-    for group in {process.pid} | _groups_of_descendants(process.pid):
+    # Launchers such as mpirun move their children to other groups, or to other sessions.
+    groups, found = {process.pid}, set()
+    for pid in psutil.pids():
+        with suppress(OSError):
+            if pid not in found and os.getsid(pid) == process.pid:
+                found |= {member.pid for member in _with_descendants(pid)}
+    for pid in found:
+        with suppress(OSError):
+            groups.add(os.getpgid(pid))
+    for group in groups:
         with suppress(ProcessLookupError, PermissionError):
             os.killpg(group, signal.SIGKILL)
 
 
-def _groups_of_descendants(leader: int) -> set[int]:
-    """Launchers such as mpirun move their children to other groups. Linux can still tell."""
-    rows = []
-    for path in Path("/proc").glob("[0-9]*"):
-        with suppress(OSError, ValueError):
-            _, parent, group, session = (path / "stat").read_bytes().rpartition(b")")[2].split()[:4]
-            rows.append((int(path.name), int(parent), int(group), int(session)))
-    family: dict[int, int] = {}
-    while found := {
-        pid: group
-        for pid, parent, group, session in rows
-        if pid not in family and (session == leader or parent in family)
-    }:
-        family |= found
-    return set(family.values())
+def _with_descendants(pid: int) -> list[psutil.Process]:
+    try:
+        process = psutil.Process(pid)
+        return [process, *process.children(recursive=True)]
+    except psutil.Error:  # It has just ended.
+        return []

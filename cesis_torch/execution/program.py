@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import numbers
 import os
 import re
 import shutil
@@ -65,6 +66,7 @@ class Program(Generic[T]):
         directory: Where run folders are made. The default is the system's temporary folder.
         keep: Keep the folders of good runs too.
         env: Environment variables to add.
+        exit_codes: The exit codes of a good run. ngspice, for one, can exit with 1 after one.
 
     >>> import sys
     >>> square = Program(
@@ -87,6 +89,7 @@ class Program(Generic[T]):
         directory: StrPath | None = None,
         keep: bool = False,
         env: Mapping[str, str] | None = None,
+        exit_codes: Iterable[int] = (0,),
     ) -> None:
         if isinstance(command, str | os.PathLike):
             raise TypeError(
@@ -101,6 +104,7 @@ class Program(Generic[T]):
         paths = [files] if isinstance(files, str | os.PathLike) else files
         self.files = [Path(os.path.abspath(path)) for path in paths]
         self.timeout = checked_timeout(timeout)
+        self.exit_codes = _checked_exit_codes(exit_codes)
         self.directory = None if directory is None else Path(directory).absolute()
         self.keep = keep
         for path in self.files:
@@ -126,7 +130,8 @@ class Program(Generic[T]):
             for name, text in self.templates.items():
                 folder.write(name, fill(text).encode("utf-8", "surrogateescape"))
             program, *arguments = self.command
-            folder.run([program, *map(fill, arguments)], timeout=self.timeout, env=self.env)
+            command = [program, *map(fill, arguments)]
+            folder.run(command, timeout=self.timeout, env=self.env, exit_codes=self.exit_codes)
             return self.read(folder.path)
 
     def _texts(self, values: Mapping[str, Any], seed: int) -> dict[str, str]:
@@ -184,9 +189,11 @@ class RunFolder:
         cwd: StrPath = ".",
         timeout: float | None = None,
         env: Mapping[str, str] | None = None,
+        exit_codes: Iterable[int] = (0,),
         log_prefix: str = "",
     ) -> None:
         """Run a program to its end, with its output in ``stdout.txt`` and ``stderr.txt``."""
+        accepted = _checked_exit_codes(exit_codes)
         self._logs = [self.path / f"{log_prefix}{name}.txt" for name in ("stdout", "stderr")]
         self._returncode = None
         name, place = Path(command[0]).name, self.path / cwd
@@ -199,8 +206,9 @@ class RunFolder:
         self._returncode = code
         if code < 0:
             raise ProgramError(f"{name} was ended by signal {-code} ({signal.strsignal(-code)}).")
-        if code:
-            raise ProgramError(f"{name} failed with exit code {code}.")
+        if code not in accepted:
+            hint = "" if accepted == (0,) else f" exit_codes accepts only {list(accepted)}."
+            raise ProgramError(f"{name} failed with exit code {code}.{hint}")
 
     def output(self) -> str:
         """The last lines that the latest program printed on each stream."""
@@ -246,6 +254,16 @@ def checked_timeout(timeout: float | None) -> float | None:
     if timeout is not None and not timeout > 0:
         raise ValueError(f"timeout must be a positive number of seconds or None, not {timeout}.")
     return timeout
+
+
+def _checked_exit_codes(exit_codes: Iterable[int]) -> tuple[int, ...]:
+    codes = list(exit_codes) if isinstance(exit_codes, Iterable) else []
+    if not codes or not all(isinstance(code, numbers.Integral) and code >= 0 for code in codes):
+        raise ValueError(
+            f"exit_codes must list whole numbers from 0 up, such as (0, 1), not {exit_codes!r}. "
+            "A run that a signal ends is never a good one."
+        )
+    return tuple(sorted(set(map(int, codes))))
 
 
 def _template(name: str, source: StrPath) -> str:

@@ -8,6 +8,7 @@ import time
 from pathlib import Path
 
 import numpy as np
+import psutil
 import pyro
 import pyro.distributions as dist
 import pytest
@@ -21,17 +22,18 @@ from cesis_torch.execution.program import Program, ProgramError
 
 PYTHON = [sys.executable, "-S", "-X", "utf8", "-c"]
 ECHO = [*PYTHON, "import sys; sys.stdout.buffer.write(open('in.txt', 'rb').read())"]
-# Starts a child in its own group and one in a new session, notes all three, and waits.
+# Starts a child in its own group and one that may leave it, notes all three, and waits or exits.
 FAMILY = """
 import os, subprocess, sys, time
-kinds = [{}, {'start_new_session': sys.argv[2] == 'detach'}]
+ways = {'detach': {'start_new_session': True}, 'exit': {'process_group': 0}}
+kinds = [{}, ways.get(sys.argv[2], {})]
 pids = [subprocess.Popen(['sleep', '60'], **kind).pid for kind in kinds] + [os.getpid()]
 print('started', flush=True)
 open(sys.argv[1] + '.part', 'w').write(' '.join(map(str, pids)))
 os.rename(sys.argv[1] + '.part', sys.argv[1])
 time.sleep(0 if sys.argv[2] == 'exit' else 60)
 """
-linux = pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
+posix = pytest.mark.skipif(os.name != "posix", reason="needs sessions and signals")
 
 
 def printed(folder):
@@ -47,8 +49,8 @@ def wait_for(condition):
 
 def alive(pid):
     try:
-        return Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()[0] != "Z"
-    except (FileNotFoundError, ProcessLookupError):
+        return psutil.Process(int(pid)).status() != psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
         return False
 
 
@@ -129,6 +131,17 @@ def test_a_failure_shows_the_end_of_both_streams_and_can_be_pickled(runs):
     assert printed(error.folder).startswith(b"0\n1\n")
 
 
+def test_exit_codes_say_which_runs_are_good(runs):
+    command = [*PYTHON, "print(7); raise SystemExit({{code}})"]
+    program = Program(command, lambda f: int(printed(f)), exit_codes=[1, 4], directory=runs)
+    assert program(code=1, seed=1) == program(code=4, seed=1) == 7
+    assert not list(runs.iterdir())
+    for code in (0, 2):
+        with pytest.raises(ProgramError, match=rf"exit code {code}\. .* only \[1, 4\]") as caught:
+            program(code=code, seed=1)
+        assert caught.value.returncode == code
+
+
 def test_a_crash_names_its_signal(runs):
     with pytest.raises(ProgramError, match="signal 9"):
         Program([*PYTHON, "import os; os.kill(os.getpid(), 9)"], printed, directory=runs)(seed=1)
@@ -142,7 +155,7 @@ def test_unreadable_output_is_a_failure_too(runs):
     assert caught.value.folder.is_dir()
 
 
-@linux
+@posix
 def test_the_time_limit_ends_the_children(runs, tmp_path):
     note = tmp_path / "pids"
     with pytest.raises(ProgramError, match=r"(?s)time limit of 3 s.*started"):
@@ -150,13 +163,13 @@ def test_the_time_limit_ends_the_children(runs, tmp_path):
     assert_all_end(note)
 
 
-@linux
+@posix
 def test_children_do_not_outlive_a_good_run(tmp_path):
     Program([*PYTHON, FAMILY, tmp_path / "pids", "exit"], printed)(seed=1)
     assert_all_end(tmp_path / "pids")
 
 
-@linux
+@posix
 def test_ctrl_c_ends_the_children_and_removes_the_folder(runs, tmp_path):
     note = tmp_path / "pids"
 
@@ -175,13 +188,13 @@ def test_ctrl_c_ends_the_children_and_removes_the_folder(runs, tmp_path):
     assert not list(runs.iterdir())
 
 
-@linux
+@posix
 def test_the_program_ends_when_python_is_killed(tmp_path):
     note = tmp_path / "pids"
     # The program waits a moment, so that the kill comes while it is being watched.
     command = [*PYTHON, "import time; time.sleep(0.5)" + FAMILY, str(note), "stay"]
     script = f"import runpy; runpy.run_path({children.__file__!r})['run_child']({command!r}, None)"
-    with subprocess.Popen([*PYTHON, script]) as parent:
+    with subprocess.Popen([sys.executable, "-c", script]) as parent:
         wait_for(note.exists)
         parent.kill()
     assert_all_end(note)
@@ -217,6 +230,7 @@ def test_a_study_hands_each_run_a_seed_of_its_own():
         ({"files": ["no-such-file"]}, "does not exist"),
         ({"files": [Path(__file__).parent], "directory": Path(__file__).parent}, "made inside"),
         ({"timeout": 0}, "positive"),
+        *[({"exit_codes": codes}, "exit_codes must") for codes in (1, (), "01", [0, -9], [0.5])],
         ({"read": "out.txt"}, "function"),
     ],
 )
