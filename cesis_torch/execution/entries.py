@@ -12,12 +12,13 @@ import zipfile
 from collections.abc import Iterator, Mapping
 from contextlib import closing, contextmanager
 from dataclasses import dataclass, field
-from pathlib import Path
+from pathlib import Path, PurePath
 from typing import Any
 
 import numpy as np
 
 from cesis_torch.execution.errors import CheckpointError
+from cesis_torch.execution.locks import NoLocksError, require_locks
 
 FORMAT_VERSION = 1
 APPLICATION_ID = int.from_bytes(b"CEsi")
@@ -28,6 +29,12 @@ PATIENT_WAIT_SECONDS = 30.0
 _SCHEMA = """CREATE TABLE entries (
     kind TEXT NOT NULL, number INTEGER NOT NULL, part INTEGER NOT NULL,
     sha256 TEXT NOT NULL, fields TEXT NOT NULL, arrays BLOB NOT NULL)"""
+_LOCK_FAILURES = {
+    sqlite3.SQLITE_IOERR_LOCK,
+    sqlite3.SQLITE_IOERR_RDLOCK,
+    sqlite3.SQLITE_IOERR_UNLOCK,
+    sqlite3.SQLITE_IOERR_CHECKRESERVEDLOCK,
+}
 
 
 class InUseError(CheckpointError):
@@ -45,7 +52,7 @@ class Entry:
 
 
 class EntryFile:
-    """An open file. Get one from :func:`locked` or :func:`for_reading`."""
+    """An open file. Get one from :func:`locked`, :func:`private` or :func:`for_reading`."""
 
     def __init__(self, connection: sqlite3.Connection, path: Path) -> None:
         self._connection = connection
@@ -144,15 +151,22 @@ def locked(path: Path, *, patient: bool = False) -> Iterator[EntryFile]:
     """
     if not path.parent.is_dir():
         raise CheckpointError(f"Cannot write {path}: its folder does not exist. Create it first.")
+    require_locks(path)
     wait = PATIENT_WAIT_SECONDS if patient else LOCK_WAIT_SECONDS
-    with closing(_connect(path, "mode=rwc", wait)) as connection:
+    with _for_writing(path, "mode=rwc", wait) as connection:
         with _explained(path):
-            if not path.stat().st_size:
-                connection.execute("PRAGMA auto_vacuum = FULL")
-            connection.execute("PRAGMA synchronous = FULL")
             connection.execute("BEGIN EXCLUSIVE")
             connection.execute("PRAGMA locking_mode = EXCLUSIVE")
             connection.execute("ROLLBACK")
+        yield EntryFile(connection, path)
+
+
+@contextmanager
+def private(path: Path) -> Iterator[EntryFile]:
+    """Open or create a file that nobody else knows of, and that therefore needs no lock."""
+    # nolock=1 alone still asks about locks before it undoes a write that was cut short.
+    options = "mode=rwc&nolock=1" + ("&vfs=unix-none" if os.name == "posix" else "")
+    with _for_writing(path, options, 0.0) as connection:
         yield EntryFile(connection, path)
 
 
@@ -181,14 +195,33 @@ def _foreign(path: Path) -> CheckpointError:
     )
 
 
+@contextmanager
+def _for_writing(path: Path, options: str, wait: float) -> Iterator[sqlite3.Connection]:
+    with closing(_connect(path, options, wait)) as connection:
+        with _explained(path):
+            if not path.stat().st_size:
+                connection.execute("PRAGMA auto_vacuum = FULL")
+            connection.execute("PRAGMA synchronous = FULL")
+        yield connection
+
+
 def _connect(path: Path, options: str, wait: float) -> sqlite3.Connection:
     if path.exists() and not path.is_file():
         raise CheckpointError(f"{path} is a folder or a device. Give the path of a file.")
     if path.exists() and 0 < path.stat().st_size < 100:
         raise _foreign(path)  # SQLite would take a file of one byte for an empty one.
     with _explained(path):
-        uri = f"{path.as_uri()}?{options}"
-        return sqlite3.connect(uri, timeout=wait, isolation_level=None, uri=True)
+        uri = f"{_uri(path)}?{options}"
+        connection = sqlite3.connect(uri, timeout=wait, isolation_level=None, uri=True)
+        # On macOS a plain fsync leaves the data in the drive's cache. Other systems ignore this.
+        connection.execute("PRAGMA fullfsync = ON")
+        return connection
+
+
+def _uri(path: PurePath) -> str:
+    """SQLite refuses a host name in a URI, so a Windows share's server goes into the path."""
+    uri = path.as_uri()
+    return uri if uri.startswith("file:///") else uri.replace("file://", "file:////", 1)
 
 
 @contextmanager
@@ -197,8 +230,12 @@ def _explained(path: Path) -> Iterator[None]:
     try:
         yield
     except (sqlite3.Error, UnicodeDecodeError) as error:
-        code = getattr(error, "sqlite_errorcode", 0) & 0xFF
+        extended = getattr(error, "sqlite_errorcode", 0)
+        if extended in _LOCK_FAILURES:
+            raise NoLocksError.at(path, error) from error
+        code = extended & 0xFF
         if code in (sqlite3.SQLITE_BUSY, sqlite3.SQLITE_LOCKED):
+            require_locks(path)  # SQLite takes NFS's ENOLCK for another process's lock.
             raise InUseError(
                 f"{path} is in use by another process or study. Wait for it to end, or choose "
                 "another path."

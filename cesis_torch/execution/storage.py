@@ -3,15 +3,18 @@
 from __future__ import annotations
 
 import os
+import shutil
+import tempfile
 import time
 import uuid
+from contextlib import suppress
 from pathlib import Path
 
 import torch
 
 from cesis_torch.execution import codec, entries
 from cesis_torch.execution.errors import CheckpointError
-from cesis_torch.execution.journal import Journal
+from cesis_torch.execution.locks import NoLocksError
 from cesis_torch.execution.open_round import OpenRound
 from cesis_torch.execution.record import StudyRecord
 
@@ -25,15 +28,14 @@ def save(path: str | os.PathLike[str], record: StudyRecord) -> None:
         _check_replaceable(target)
     elif not target.parent.is_dir():
         raise FileNotFoundError(f"Cannot write {target}: its folder does not exist.")
-    draft = Journal(target.with_name(f".{uuid.uuid4().hex}.cesis"))
+    draft = target.with_name(f".{uuid.uuid4().hex}.cesis")
     try:
-        with draft.held():
-            draft.write(record, None)
-        draft.path.replace(target)
+        _write(draft, record)
+        draft.replace(target)
     except CheckpointError as error:
         raise CheckpointError(f"Cannot save {target}: {error.__cause__ or error}.") from error
     finally:
-        draft.path.unlink(missing_ok=True)
+        draft.unlink(missing_ok=True)
 
 
 def load(path: str | os.PathLike[str]) -> StudyRecord:
@@ -51,11 +53,43 @@ def load(path: str | os.PathLike[str]) -> StudyRecord:
     return record
 
 
+def _write(draft: Path, record: StudyRecord) -> None:
+    with entries.private(draft) as file, file.transaction():
+        file.create()
+        for number, finished in enumerate(record.rounds):
+            for entry in codec.plan_entries(number, finished.plan):
+                file.append(entry)
+        for number, finished in enumerate(record.rounds):
+            file.append(codec.round_entry(number, finished))
+        file.append(codec.study_entry(record))
+
+
 def _read(path: Path, *, ignore_lock: bool = False) -> tuple[StudyRecord, OpenRound | None]:
-    with entries.for_reading(path, ignore_lock=ignore_lock) as file:
-        if file.revision() is None:
-            raise CheckpointError(f"{path} is empty: no study has been stored in it.")
-        return codec.read_study(file, torch.device("cpu"))
+    try:
+        with entries.for_reading(path, ignore_lock=ignore_lock) as file:
+            return _study_in(file)
+    except NoLocksError:
+        return _read_without_locks(path)
+
+
+def _read_without_locks(path: Path) -> tuple[StudyRecord, OpenRound | None]:
+    journal = Path(f"{path}-journal")
+    if not journal.exists():
+        return _read(path, ignore_lock=True)
+    # A write was cut short, or is under way on another machine. Only a copy is safe to roll back.
+    with tempfile.TemporaryDirectory() as folder:
+        copy = shutil.copyfile(path, Path(folder, path.name))
+        with suppress(FileNotFoundError):
+            shutil.copyfile(journal, f"{copy}-journal")
+        with entries.private(copy) as file:
+            file.path = path  # Errors name the original.
+            return _study_in(file)
+
+
+def _study_in(file: entries.EntryFile) -> tuple[StudyRecord, OpenRound | None]:
+    if file.revision() is None:
+        raise CheckpointError(f"{file.path} is empty: no study has been stored in it.")
+    return codec.read_study(file, torch.device("cpu"))
 
 
 def _read_live(path: Path) -> StudyRecord:

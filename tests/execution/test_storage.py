@@ -1,7 +1,8 @@
 import shutil
 import sqlite3
+import sys
 from contextlib import closing
-from pathlib import Path
+from pathlib import Path, PureWindowsPath
 
 import numpy as np
 import pyro
@@ -103,3 +104,18 @@ def test_a_missing_file_is_not_created(tmp_path):
     with pytest.raises(FileNotFoundError):
         cesis.Result.load(tmp_path / "missing.db")
     assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize("opener", [entries.locked, entries.private, entries.for_reading])
+def test_writes_are_flushed_past_the_cache_of_a_mac(saved, opener):
+    with opener(saved[0]) as file:
+        assert file._connection.execute("PRAGMA fullfsync").fetchone() == (1,)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="//tmp/name stands in for a share")
+def test_sqlite_opens_the_path_of_a_windows_share(tmp_path):
+    share = PureWindowsPath(f"/{tmp_path}/my study #1.db")
+    assert share.drive.startswith("\\\\")
+    sqlite3.connect(entries._uri(share), uri=True).close()
+    assert [path.name for path in tmp_path.iterdir()] == [share.name]
+    assert entries._uri(PureWindowsPath("C:/a b.db")) == "file:///C:/a%20b.db"
