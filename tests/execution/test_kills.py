@@ -9,14 +9,13 @@ import time
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
+import psutil
 import pytest
 
 import cesis_torch as cesis
 from cesis_torch.execution import entries
 from tests.execution import victim
 from tests.execution.models import all_generators, assert_identical
-
-psutil = pytest.importorskip("psutil")
 
 
 @pytest.fixture(scope="module")

@@ -1,6 +1,7 @@
 """A study for `test_kills` to kill. Each line on stdin forks one attempt, to import torch once."""
 
 import os
+import signal
 import sys
 import time
 import traceback
@@ -28,6 +29,8 @@ def study(checkpoint=None, executor=None, model=model):
 if __name__ == "__main__":
     from tests.execution import victim
 
+    # A shell starts background jobs with SIGINT ignored, and Python then leaves it so.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
     journal.COMMIT_SECONDS = 0.005  # Kills then fall both inside commits and between them.
     for line in sys.stdin:
         seconds, processes, checkpoint = line.strip().split(" ", 2)
