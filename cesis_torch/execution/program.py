@@ -16,6 +16,7 @@ from typing import Any, Generic, TypeVar
 import numpy as np
 
 from cesis_torch.execution.children import run_child
+from cesis_torch.execution.digests import file_digest, files_in_command, tree_digests
 from cesis_torch.model.seeding import current_seed, waiting
 
 T = TypeVar("T")
@@ -133,6 +134,20 @@ class Program(Generic[T]):
             command = [program, *map(fill, arguments)]
             folder.run(command, timeout=self.timeout, env=self.env, exit_codes=self.exit_codes)
             return self.read(folder.path)
+
+    def _identity_(self) -> dict[str, object]:
+        """All that can alter a run, for a checkpoint to compare. Files are read as they are now.
+
+        ``timeout`` and ``exit_codes`` count, as they decide whether a run is broken.
+        """
+        apart = ("templates", "files", "directory", "keep")
+        identity = {name: value for name, value in vars(self).items() if name not in apart}
+        identity |= {f"template {name}": text for name, text in self.templates.items()}
+        for path in self.files:
+            identity |= {f"file {name}": digest for name, digest in tree_digests(path, path.name)}
+        for _, name in files_in_command(self.command):
+            identity[f"content of {name}"] = file_digest(Path(name))
+        return identity
 
     def _texts(self, values: Mapping[str, Any], seed: int) -> dict[str, str]:
         sources = [*self.command[1:], *self.templates.values()]

@@ -17,7 +17,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import cesis_torch as cesis
-from cesis_torch.execution import children
+from cesis_torch.execution import children, digests
 from cesis_torch.execution.program import Program, ProgramError
 
 PYTHON = [sys.executable, "-S", "-X", "utf8", "-c"]
@@ -247,3 +247,46 @@ def test_bad_values_are_refused_before_a_folder_is_made(runs, values, message):
     with pytest.raises((TypeError, ValueError), match=message):
         Program(ECHO, printed, templates={"in.txt": "{{x}}"}, directory=runs)(seed=1, **values)
     assert not runs.exists()
+
+
+def differing(before, after):
+    return {key for key in before.keys() | after.keys() if before.get(key) != after.get(key)}
+
+
+@pytest.mark.parametrize(
+    ("options", "keys"),
+    [
+        ({"directory": "elsewhere", "keep": True, "exit_codes": [0, 0]}, set()),
+        ({"command": [*ECHO, "--fast"]}, {"command"}),
+        ({"read": str}, {"read"}),
+        ({"templates": {"in.txt": "{{x}} 2"}}, {"template in.txt"}),
+        ({"env": {"MODE": "fast"}}, {"env"}),
+        ({"timeout": 5}, {"timeout"}),
+        ({"exit_codes": (0, 1)}, {"exit_codes"}),
+    ],
+)
+def test_the_identity_holds_the_settings_that_can_alter_a_run(options, keys):
+    usual = {"command": ECHO, "read": printed, "templates": {"in.txt": "{{x}}"}}
+    assert differing(Program(**usual)._identity_(), Program(**usual | options)._identity_()) == keys
+
+
+def test_the_identity_follows_the_contents_of_files(tmp_path, monkeypatch):
+    solver, mesh, law, table = (tmp_path / n for n in ("solver", "mesh", "law", "data/deep/table"))
+    table.parent.mkdir(parents=True)
+    keys = {path: f"content of {path}" for path in (solver, mesh, law)}
+    keys[table] = "file data/deep/table"
+    for path in keys:
+        path.write_text("old")
+    solver.chmod(0o755)
+    program = Program([solver, mesh, f"--law={law}", tmp_path], printed, files=[tmp_path / "data"])
+    for path, key in keys.items():
+        before = program._identity_()
+        os.utime(path, (0, 0))
+        assert program._identity_() == before
+        path.write_text("new")
+        assert differing(before, program._identity_()) == {key}
+
+    monkeypatch.setattr(digests, "LARGEST_DIGESTED", 2)
+    before = program._identity_()
+    os.utime(mesh, (0, 0))
+    assert differing(before, program._identity_()) == {keys[mesh]}
