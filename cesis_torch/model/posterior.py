@@ -11,12 +11,16 @@ import pyro.distributions as dist
 import torch
 from pyro.infer.autoguide import AutoGuide
 from pyro.poutine.messenger import Messenger
+from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 
-from cesis_torch.model.errors import ModelError, unknown_site
+from cesis_torch.model.errors import unknown_site
 from cesis_torch.model.maps.base import normal_cdf
 from cesis_torch.model.maps.density import unwrap
-from cesis_torch.model.sites import DERIVED, DRIVES, NOISE, is_latent, only_records
+from cesis_torch.model.predictive import forecast
+from cesis_torch.model.predictive.plates import Subsample, check_not_shared
+from cesis_torch.model.predictive.replay import Draw, Replay, misfit
+from cesis_torch.model.sites import DERIVED, DRIVES, NOISE, is_latent
 
 DRAW_SITE = "posterior_draw"
 _MOST_AXES = 4
@@ -35,6 +39,9 @@ def posterior_predictive(
     since the posterior already holds them. In ``inputs``, name latent sites as the model does.
 
     Args:
+        model: The model as it was fitted, with its reparameterisers. Or a fitted ``Forecaster`` or
+            ``HMCForecaster``, which brings its own posterior: the result then takes the data and
+            the covariates, and returns one forecast.
         guide: A fitted SVI guide, automatic or written by hand. It gets the model's arguments.
         samples: Or draws from the posterior, ``(draws, *shape)`` a site, as from
             ``MCMC.get_samples()``. Each is used with equal probability. No event that needs
@@ -50,6 +57,9 @@ def posterior_predictive(
         >>> round(float(predictive()))
         3
     """
+    if forecast.is_forecaster(model):
+        model, *own = forecast.parts_of(model)
+        guide, samples = own if guide is None and samples is None else (guide, samples)
     if (guide is None) == (samples is None):
         raise ValueError("Give either guide=, a fitted guide, or samples=, draws of the posterior.")
     wanted = None if sites is None else frozenset([sites] if isinstance(sites, str) else sites)
@@ -59,55 +69,31 @@ def posterior_predictive(
     return _FromSamples(model, samples, wanted)
 
 
-class _Predict(Messenger):
-    """Frees the observed sites, and hands the named latent ones to ``fill``."""
-
-    def __init__(self, names: Collection[str], fill: Callable[[Any], None]) -> None:
-        self.names, self.fill = names, fill
-        self.seen: list[str] = []
-
-    def _pyro_sample(self, msg: Any) -> None:
-        self.seen.append(msg["name"])
-        if msg["is_observed"] and isinstance(unwrap(msg["fn"]), dist.Unit):
-            msg["stop"] = True
-        elif msg["is_observed"] and not only_records(msg["fn"], msg["value"]):
-            msg["is_observed"], msg["value"] = False, None
-        elif is_latent(msg) and msg["name"] in self.names:
-            self.fill(msg)
-
-    def run(self, model: Callable[..., Any], args: Any, kwargs: Any) -> Any:
-        with self:
-            returned = model(*args, **kwargs)
-        for name in sorted(set(self.names).difference(self.seen)):
-            raise unknown_site("posterior's variable", name, self.seen)
-        return returned
-
-
-def _check_fits(msg: Any, value: Tensor, *, fits: bool = True) -> None:
-    """The posterior's value must have the site's event shape, and fill the plates around it."""
-    event = tuple(msg["fn"].event_shape)
-    sizes = dict(zip(range(-len(event), 0), event, strict=True))
-    sizes |= {f.dim - len(event): f.size for f in msg["cond_indep_stack"] if f.vectorized}
-    sizes = {dim: size for dim, size in sizes.items() if size >= 0}
-    if not fits or any((value.shape[d] if -d <= value.dim() else 1) != n for d, n in sizes.items()):
-        raise ModelError(
-            f"The posterior has the site {msg['name']!r} with shape {tuple(value.shape)}, but the "
-            f"model now wants {tuple(msg['fn'].shape())}. If it belongs to single data points, "
-            "list the other latent sites in sites=. Samples must not be grouped by chain."
-        )
+def _predict(model: Callable[..., Any], draw: Draw, args: Any, kwargs: Any) -> Any:
+    handler = forecast.Forecast if forecast.is_forecasting_model(model) else Replay
+    return handler(draw).run(model, args, kwargs)
 
 
 class _Collect(Messenger):
-    """Keeps a guide's values, and marks its point masses so that they can be named as inputs."""
+    """Keeps a guide's values and subsamples, and lets its point masses be named as inputs."""
 
     def __init__(self, known: Collection[str], wanted: Collection[str] | None) -> None:
         self.known, self.wanted = known, wanted
         self.names: list[str] = []
         self.values: dict[str, Tensor] = {}
+        self._plates: dict[str, Subsample] = {}
+        self._is_used: dict[str, bool] = {}
+
+    @property
+    def plates(self) -> dict[str, Subsample]:
+        """Without those whose sites are all left out: the model has new data points there."""
+        return {name: x for name, x in self._plates.items() if self._is_used.get(name, True)}
 
     def _pyro_sample(self, msg: Any) -> None:
         name, infer = msg["name"], msg["infer"]
         self.names.append(name)
+        if site_is_subsample(msg):
+            check_not_shared(msg)
         if not is_latent(msg):
             msg["stop"] = True  # The model has plates of the same names.
         elif infer.get("is_auxiliary"):
@@ -122,8 +108,14 @@ class _Collect(Messenger):
             msg["infer"] = {**infer, DERIVED: True}
 
     def _pyro_post_sample(self, msg: Any) -> None:
-        if not (msg["stop"] or msg["infer"].get("is_auxiliary") or msg["infer"].get(NOISE)):
-            self.values[msg["name"]] = msg["value"]
+        if site_is_subsample(msg):
+            self._plates[msg["name"]] = Subsample.of(msg)
+        elif not (msg["stop"] or msg["infer"].get("is_auxiliary")):
+            used = not msg["infer"].get(NOISE)
+            if used:
+                self.values[msg["name"]] = msg["value"]
+            for frame in msg["cond_indep_stack"]:
+                self._is_used[frame.name] = used or self._is_used.get(frame.name, False)
 
     def _wants(self, name: str) -> bool:
         return self.wanted is None or name in self.wanted
@@ -150,14 +142,9 @@ class _FromGuide:
             self.guide(*args, **kwargs)
         for name in (self.wanted or frozenset()) - collected.values.keys():
             raise unknown_site("entry of sites=", name, collected.names)
-
-        def replay(msg: Any) -> None:
-            value = collected.values[msg["name"]]
-            _check_fits(msg, value)
-            # The guide has shown the site to the outer handlers already.
-            msg["value"], msg["stop"] = value, True
-
-        return _Predict(collected.values, replay).run(self.model, args, kwargs)
+        values = collected.values
+        draw = Draw(values, lambda msg: values[msg["name"]], collected.plates)
+        return _predict(self.model, draw, args, kwargs)
 
 
 class _FromSamples:
@@ -193,18 +180,18 @@ class _FromSamples:
         u = pyro.sample(DRAW_SITE, dist.Normal(zeros, 1.0).to_event(1), infer=infer)
         index = self._index(normal_cdf(u.detach()), len(first))
 
-        def look_up(msg: Any) -> None:
+        def look_up(msg: Any) -> Tensor:
             draws, event_dim = self.samples[msg["name"]], msg["fn"].event_dim
             # Predictive pads its draws on the left with dimensions of size 1.
-            while draws.dim() - 1 > len(msg["fn"].shape()) and draws.shape[1] == 1:
+            while draws.dim() - 1 > event_dim and draws.shape[1] == 1:
                 draws = draws[:, 0]
-            own = draws.dim() - 1 - event_dim
+            own, wanted_dim = draws.dim() - 1 - event_dim, len(msg["fn"].shape())
+            if draws.dim() - 1 > wanted_dim:
+                raise misfit(msg, draws[0])
             value = draws[index.reshape(index.shape[: max(index.dim() - own, 0)])]
-            _check_fits(msg, value, fits=draws.dim() - 1 <= len(msg["fn"].shape()))
-            msg["fn"] = dist.Delta(value, event_dim=event_dim)
-            msg["infer"] = {**msg["infer"], DERIVED: True}
+            return value[(None,) * (wanted_dim - value.dim())]
 
-        return _Predict(self.samples, look_up).run(self.model, args, kwargs)
+        return _predict(self.model, Draw(self.samples, look_up), args, kwargs)
 
     def _index(self, p: Tensor, draws: int) -> Tensor:
         """Go down the slabs of :func:`_nested_order`, each with a chance in step with its size."""

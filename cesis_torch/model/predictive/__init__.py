@@ -1,0 +1,1 @@
+"""The effect handlers behind ``posterior_predictive``."""
