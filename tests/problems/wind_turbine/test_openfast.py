@@ -201,7 +201,7 @@ def test_text_output_with_a_latin_1_title_spaces_and_windows_line_ends(case, tmp
 @pytest.mark.parametrize(
     ("name", "old", "new", "message"),
     [
-        ("gusts.inp", "20 AnalysisTime", "19 AnalysisTime", "silently repeat"),
+        ("gusts.inp", "20 AnalysisTime", "14.9 AnalysisTime", "silently repeat"),
         ("gusts.inp", '"ALL"', "10", "run out"),
         ("gusts.inp", "True WrADFF", "F WrADFF", "WrADFF"),
         ("gusts.inp", "12 URef", "12 Speed", "URef"),

@@ -5,13 +5,14 @@ from __future__ import annotations
 import math
 import operator
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, SupportsFloat
+from typing import Any, Literal, SupportsFloat
 
 import numpy as np
 import pyro
 
+from cesis_torch.execution.digests import file_digest, files_in_command
 from cesis_torch.execution.program import (
     ProgramError,
     RunFolder,
@@ -22,7 +23,6 @@ from cesis_torch.execution.program import (
 from cesis_torch.model.seeding import current_seed
 from cesis_torch.problems.wind_turbine.bank import wind_distribution
 from cesis_torch.problems.wind_turbine.blade import TIP_RADIUS
-from cesis_torch.problems.wind_turbine.controller import operating_point
 from cesis_torch.problems.wind_turbine.openfast.case import Case
 from cesis_torch.problems.wind_turbine.openfast.output import (
     Output,
@@ -30,19 +30,22 @@ from cesis_torch.problems.wind_turbine.openfast.output import (
     read_output,
     unwrap,
 )
+from cesis_torch.problems.wind_turbine.openfast.starting import Start, default_start
+from cesis_torch.problems.wind_turbine.openfast.weather import LARGEST_SEED, check_lengths
 
 DEFAULT_TRANSIENT = 60.0
-LARGEST_SEED = 2**31 - 1
 # About three times the NREL 5MW blade's extreme load. Moments grow as the radius cubed.
 ABSURD_ROOT_MOMENT = 50_000.0
 _ROOT_MOMENT = re.compile(r"RootM(?:[xy][bc]|Flp|Edg|IP|OoP)\d", re.I)
+# Without this, gfortran holds back what is printed, and a run that is killed leaves an empty log.
+_UNBUFFERED = {"GFORTRAN_UNBUFFERED_PRECONNECTED": "y"}
 
 
 class OpenFAST:
     """A function from a wind speed to a channel's maximum, through TurbSim and OpenFAST.
 
     The inputs are read and checked here, once. Each call runs on a copy of them, with its own
-    ``URef``, ``RandSeed1`` and starting state. A run that fails, stops early or diverges raises
+    ``URef``, seeds and starting state. A run that fails, stops early or diverges raises
     :class:`~cesis_torch.execution.program.ProgramError`, and its folder is kept.
 
     Args:
@@ -54,9 +57,11 @@ class OpenFAST:
         transient: The seconds to drop from the start of the simulation. The default is the
             file's ``TStart`` if that is positive, and otherwise 60.
         start: Maps a wind speed to the starting pitch (degrees) and rotor speed (rpm). The default
-            suits the NREL 5MW turbine. ``None`` keeps the file's own.
+            suits a working NREL 5MW turbine, leaves a parked rotor as it is, and refuses any other
+            case. ``None`` keeps the file's own.
         limit: The channel's largest believable size. It replaces the default checks, which refuse
             an absurd blade root moment and OpenFAST's warning of a large deflection.
+        accept_unconverged: Accept a run in which OpenFAST's solver failed to converge.
         timeout: Seconds allowed for each program.
         directory: Where run folders are made. The default is the system's temporary folder.
         keep: Keep the folders of good runs too.
@@ -72,8 +77,9 @@ class OpenFAST:
         turbsim: StrPath | Sequence[StrPath] = "turbsim",
         openfast: StrPath | Sequence[StrPath] = "openfast",
         transient: float | None = None,
-        start: Callable[[float], tuple[Any, Any]] | None = operating_point,
+        start: Start | Literal["auto"] | None = "auto",
         limit: float | None = None,
+        accept_unconverged: bool = False,
         timeout: float | None = None,
         directory: StrPath | None = None,
         keep: bool = False,
@@ -83,6 +89,8 @@ class OpenFAST:
             raise ValueError("channel is empty. Name an output channel, such as 'RootMyb1'.")
         if limit is not None and not limit > 0:
             raise ValueError(f"limit must be positive or None, not {limit}.")
+        if not (start is None or callable(start) or start == "auto"):
+            raise TypeError(f"start must be a function of the wind speed or None, not {start!r}.")
         self._case = case = Case(folder, fst, turbsim_input)
         if transient is None:
             transient = max(case.main.number("TStart"), 0) or DEFAULT_TRANSIENT
@@ -92,21 +100,17 @@ class OpenFAST:
                 f"{case.duration:g} s. Pass another transient=, or raise TMax."
             )
         self._radius = case.structure.number("TipRad") if "TipRad" in case.structure else TIP_RADIUS
-        if start is operating_point and abs(self._radius - TIP_RADIUS) > 1:
-            raise ValueError(
-                f"The default starting state is the NREL 5MW turbine's, but TipRad is "
-                f"{self._radius:g} m. Pass start=, a function from wind speed to (pitch in "
-                "degrees, rpm), or start=None to keep the file's own."
-            )
+        check_lengths(case.wind, case.sea, case.duration, transient)
+        self.start = default_start(case) if isinstance(start, str) else start
         # Find out now, not after the first run, what is missing.
-        if start is not None:
+        if self.start is not None:
             case.started(0, 0)
         if "OutFileFmt" in case.main and case.main.number("OutFileFmt") != 1:
             binary_reader()
         self.turbsim, self.openfast = find_command(turbsim), find_command(openfast)
         self.transient = transient
-        self.start = start
         self.limit = limit
+        self.accept_unconverged = accept_unconverged
         self.timeout = checked_timeout(timeout)
         self.directory = None if directory is None else Path(directory).absolute()
         self.keep = keep
@@ -125,18 +129,33 @@ class OpenFAST:
             result = self._run(folder, "OpenFAST", self.openfast, main, [".outb", ".out"])
             output = read_output(result)
             values = self._after_transient(output)
+            printed = _printed(folder, "OpenFAST")
+            if not self.accept_unconverged:
+                _check_converged(printed)
             if self.limit is None:
-                self._check_stable(output, _printed(folder, "OpenFAST"))
+                self._check_stable(output, printed)
             elif np.abs(values).max() > self.limit:
                 raise _diverged(f"the output reached {np.abs(values).max():g}", self.limit)
             return float(values.max())
+
+    def _identity_(self) -> dict[str, object]:
+        """All that can alter a run, for a checkpoint to compare. It holds no full path."""
+        apart = ("_case", "_radius", "directory", "keep")
+        identity = {name: value for name, value in vars(self).items() if name not in apart}
+        identity |= {"turbsim": _by_content(self.turbsim), "openfast": _by_content(self.openfast)}
+        return identity | self._case.identity(sets_start=self.start is not None)
 
     def _run(
         self, folder: RunFolder, name: str, command: list[str], file: Path, results: list[str]
     ) -> Path:
         """Run a program beside its input file, and return the file that it wrote."""
-        prefix = f"{name.lower()}."
-        folder.run([*command, file.name], cwd=file.parent, timeout=self.timeout, log_prefix=prefix)
+        folder.run(
+            [*command, file.name],
+            cwd=file.parent,
+            timeout=self.timeout,
+            env=_UNBUFFERED,
+            log_prefix=f"{name.lower()}.",
+        )
         if f"Aborting{name}" in _printed(folder, name):  # A wrapper may lose the exit code.
             raise ProgramError(f"{name} aborted, although its exit code was 0.")
         for result in map(file.with_suffix, results):
@@ -180,6 +199,24 @@ def _checked_run(wind_speed: Any, seed: int) -> tuple[float, int]:
     if not 1 <= operator.index(seed) <= LARGEST_SEED:
         raise ValueError(f"seed must be from 1 to 2^31 - 1, not {seed}: others repeat their winds.")
     return speed, operator.index(seed)
+
+
+def _by_content(command: list[str]) -> list[str]:
+    """The command with a digest in place of each file's path."""
+    words = list(command)
+    for position, name in files_in_command(command):
+        words[position] = words[position].replace(name, file_digest(Path(name)))
+    return words
+
+
+def _check_converged(printed: str) -> None:
+    """Such a run can be sound or three times too large, and nothing in its output tells which."""
+    if steps := printed.count("Failedtoconverge"):
+        raise ProgramError(
+            f"OpenFAST ended normally, but failed to converge on {steps} of its steps, so its "
+            "output may be far off. Try a smaller DT or a larger MaxConvIter, or pass "
+            "accept_unconverged=True to accept such runs."
+        )
 
 
 def _printed(folder: RunFolder, name: str) -> str:

@@ -3,22 +3,25 @@
 from __future__ import annotations
 
 import os
+import warnings
 from pathlib import Path
 
 from cesis_torch.execution.program import RunFolder, StrPath
 from cesis_torch.problems.wind_turbine.openfast.input_file import InputFile
-from cesis_torch.problems.wind_turbine.openfast.snapshot import Snapshot
+from cesis_torch.problems.wind_turbine.openfast.snapshot import Snapshot, relative_name
+from cesis_torch.problems.wind_turbine.openfast.weather import check_wind, wave_seed
 
 _PITCH_KEYS = ("BlPitch(1)", "BlPitch(2)", "BlPitch(3)", "BlPitch")
 
 
 class Case:
-    """The four files that matter (main, ElastoDyn, InflowWind, TurbSim) and all that they need."""
+    """The files that matter (main, ElastoDyn, InflowWind, SeaState, TurbSim) and all they need."""
 
     def __init__(self, folder: StrPath, fst: StrPath | None, turbsim_input: StrPath | None) -> None:
         root = Path(folder).expanduser().resolve()
         if not root.is_dir():
             raise FileNotFoundError(f"{root} is not a folder. Pass the one with the .fst file.")
+        self._root = root
         self._snapshot = Snapshot()
         self._snapshot.add_folder(root)
         self.main = _read(root / fst if fst else self._find_main(root), "fst=")
@@ -34,7 +37,16 @@ class Case:
             root / turbsim_input if turbsim_input else self._find_wind(root, named_field),
             "turbsim_input=",
         )
-        self._check_wind()
+        check_wind(self.wind)
+        self.servo = self._servo()
+        self.sea = self._sea()
+        self._for_run(1.0, 1, None)  # Refuses a file that lacks a line to be set.
+        if self._is_on("CompIce"):
+            warnings.warn(
+                f"CompIce is on in {self.main.path}. The ice's own seed is left as it is, so every "
+                "run has the same ice, and an estimate holds for that ice alone.",
+                stacklevel=3,
+            )
 
         # Left to name another field, InflowWind would give every run the same wind.
         field = self.wind.path.with_suffix(".bts")
@@ -45,29 +57,67 @@ class Case:
         self._snapshot.follow(self.structure.path, structure_source, self.structure.content, cwd)
         for file in (self.wind, self.main):
             self._snapshot.follow(file.path, file.path, file.content, file.path.parent)
+        self._snapshot.expect_unannounced(cwd)
 
     @property
     def duration(self) -> float:
         return self.main.number("TMax")
 
+    @property
+    def pitch_keys(self) -> list[str]:
+        return [key for key in _PITCH_KEYS if key in self.structure] or [_PITCH_KEYS[0]]
+
     def write(
         self, folder: RunFolder, wind_speed: float, seed: int, start: tuple[float, float] | None
     ) -> tuple[Path, Path]:
         """Write one run's inputs, and return the paths of its TurbSim file and its main file."""
-        wind = self.wind.with_values({"URef": repr(wind_speed), "RandSeed1": str(seed)})
-        structure = self.structure if start is None else self.started(*start)
-        root = self._snapshot.write(folder)
-        folder.write(structure.path.relative_to(root), structure.content)
-        return (
-            folder.write(wind.path.relative_to(root), wind.content),
-            folder.path / self.main.path.relative_to(root),
-        )
+        root = self._snapshot.write(folder, self._for_run(wind_speed, seed, start))
+        wind, main = (folder.path / file.path.relative_to(root) for file in (self.wind, self.main))
+        return wind, main
+
+    def identity(self, *, sets_start: bool) -> dict[str, object]:
+        """The main files' names, and a digest of each input less the values that runs set."""
+        blanked = self._for_run(1.0, 1, (0, 0) if sets_start else None)
+        return {
+            "fst": relative_name(self.main.path, self._root),
+            "turbsim_input": relative_name(self.wind.path, self._root),
+            **self._snapshot.digests(self._root, blanked),
+        }
 
     def started(self, pitch: float, rpm: float) -> InputFile:
         """The ElastoDyn file with this starting pitch (degrees) and rotor speed."""
-        keys = [key for key in _PITCH_KEYS if key in self.structure] or [_PITCH_KEYS[0]]
-        values = dict.fromkeys(keys, repr(float(pitch))) | {"RotSpeed": repr(float(rpm))}
+        values = dict.fromkeys(self.pitch_keys, repr(float(pitch))) | {"RotSpeed": repr(float(rpm))}
         return self.structure.with_values(values)
+
+    def _for_run(
+        self, wind_speed: float, seed: int, start: tuple[float, float] | None
+    ) -> dict[Path, bytes]:
+        """The files that differ from run to run."""
+        files = [self.wind.with_values({"URef": repr(wind_speed), "RandSeed1": str(seed)})]
+        if start is not None:
+            files.append(self.started(*start))
+        if self.sea is not None:
+            files.append(self.sea.with_values({"WaveSeed(1)": str(wave_seed(seed))}))
+        return {file.path: file.content for file in files}
+
+    def _is_on(self, switch: str) -> bool:
+        return switch in self.main and self.main.number(switch) != 0
+
+    def _servo(self) -> InputFile | None:
+        if "ServoFile" not in self.main:
+            return None
+        path = self.main.path.parent / self.main.text("ServoFile")
+        return InputFile.read(path) if path.is_file() else None
+
+    def _sea(self) -> InputFile | None:
+        """The file with the waves' seed. Before there was SeaState, that was HydroDyn's."""
+        is_old = "CompSeaSt" not in self.main
+        switch, key = ("CompHydro", "HydroFile") if is_old else ("CompSeaSt", "SeaStFile")
+        if not self._is_on(switch):
+            return None
+        sea, source = self._module(key)
+        self._snapshot.follow(sea.path, source, sea.content, self.main.path.parent)
+        return sea
 
     def _module(self, key: str) -> tuple[InputFile, Path]:
         """A file that the main file names: at its place in the copy, and where the original is."""
@@ -105,19 +155,6 @@ class Case:
         ]
         named = [path for path in found if path.with_suffix(".bts") == field]
         return _only(named or found, root, "TurbSim input file", "turbsim_input=")
-
-    def _check_wind(self) -> None:
-        wind = self.wind
-        wind.with_values({"URef": "0", "RandSeed1": "1"})  # Refuses a file that lacks either.
-        if not wind.flag("WrADFF"):
-            raise ValueError(f"Set WrADFF to True in {wind.path}, so that it writes a .bts file.")
-        repeats = wind.text("UsableTime").upper() == "ALL"
-        key = "AnalysisTime" if repeats else "UsableTime"
-        if wind.number(key) < self.duration:
-            raise ValueError(
-                f"{key} in {wind.path} is {wind.number(key):g} s, but TMax is {self.duration:g} s, "
-                f"so the wind would {'silently repeat' if repeats else 'run out'}. Raise {key}."
-            )
 
 
 def _read(path: Path, named_by: str) -> InputFile:
