@@ -17,6 +17,8 @@ from scipy import ndimage
 from cesis_torch.answers.failures import prior_weights
 from cesis_torch.answers.report import event_name
 from cesis_torch.estimation import estimator
+from cesis_torch.estimation.probability import Reporter
+from cesis_torch.estimation.rebalancing import rebalance
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -25,10 +27,10 @@ if TYPE_CHECKING:
 
 __all__ = ["convergence", "exceedance", "failures", "proposals", "weights"]
 
-MAX_POINTS = 4000
-MAX_ROUNDS = 6
-BINS = 240
-SMOOTHING = 0.08
+MAX_POINTS = 4000  # More only overprint, and swell a vector file.
+MAX_ROUNDS = 6  # As many shades as the eye tells apart.
+BINS = 240  # Finer than the smoothing, so that no steps show.
+SMOOTHING = 0.08  # The kernel's width over the range, for an effective sample size of 1; by eye.
 MAIN, ALARM, MUTED = "tab:blue", "tab:red", "0.6"
 
 
@@ -38,7 +40,7 @@ def convergence(result: Result, *, ax: Axes | None = None) -> Axes:
     rounds, event, history = result.record.rounds, result.record.event, result.history
     runs = [row["total_runs"] for row in history]
     low, high = zip(
-        *(estimator.probability_interval(rounds[: i + 1], event) for i in range(len(rounds))),
+        *(Reporter(rounds[: i + 1], event).interval() for i in range(len(rounds))),
         strict=True,
     )
     pooled = [row["probability"] or math.nan for row in history]
@@ -68,7 +70,7 @@ def proposals(result: Result, x: str | int = 0, *, ax: Axes | None = None) -> Ax
     rounds = result.record.rounds
     by_round = [r.values[:, column].cpu().numpy() for r in rounds]
     values = np.concatenate(by_round)
-    prior = prior_weights(estimator.rebalance(rounds, result.record.event)).cpu().numpy()
+    prior = prior_weights(rebalance(rounds, result.record.event)).cpu().numpy()
     edges, discrete = _bin_edges(values, prior)
     centres = (edges[1:] + edges[:-1]) / 2
 
@@ -86,7 +88,7 @@ def proposals(result: Result, x: str | int = 0, *, ax: Axes | None = None) -> Ax
     shown = np.unique(np.linspace(0, len(filled) - 1, MAX_ROUNDS).round().astype(int))
     colours = _pyplot().get_cmap("viridis")(np.linspace(0.9, 0, len(shown)))
     for index, colour in zip((filled[i] for i in shown), colours, strict=True):
-        once = 1 / estimator.repeats(rounds[index]).cpu().numpy()
+        once = 1 / estimator.runs_at_point(rounds[index]).cpu().numpy()
         heights = density(by_round[index], once / once.sum())
         ax.plot(centres, heights, ".-" if discrete else "-", color=colour, label=f"round {index}")
     ax.set_xlabel(result.input_names[column], parse_math=False)
@@ -168,7 +170,7 @@ def weights(result: Result, *, ax: Axes | None = None) -> Axes:
     shares = log_weights.softmax(0).sort(descending=True).values.cpu().numpy()
     ranks = np.unique(np.geomspace(1, len(shares), MAX_POINTS).round().astype(int))
     effective = estimator.effective_size(log_weights)
-    label = f"{len(shares):,} failures, worth {effective:,.0f} equal"
+    label = f"{len(shares):,} failures, effective sample size {effective:,.0f}"
     ax.loglog(ranks, shares[ranks - 1], ".-", markersize=3, color=MAIN, label=label)
     ax.axhline(1 / len(shares), color=MUTED, linestyle="--", lw=1, label="equal weights")
     ax.set_ylim(max(shares[-1], 1e-4 / len(shares)) / 3, 3 * shares[0])

@@ -19,6 +19,7 @@ from cesis_torch.answers.curve import Curve, Exceedance, Quantile
 from cesis_torch.answers.failures import Driver, FailedRuns, find_drivers, require_some
 from cesis_torch.answers.hot_spots import HotSpot, find_hot_spots
 from cesis_torch.estimation import diagnostics, estimator
+from cesis_torch.estimation.probability import Reporter
 from cesis_torch.estimation.records import Note, Space
 from cesis_torch.execution import storage
 from cesis_torch.execution.record import StudyRecord
@@ -51,11 +52,12 @@ class Result:
         self._simulator = simulator
         self._rounds = tuple(record.rounds)
         self._event = record.event
+        self._reporter = Reporter(self._rounds, self._event)
 
     @property
     def probability(self) -> float:
-        """The weighted estimate of ``P(Y > threshold)``, or ``P(Y < threshold)``, at most 1."""
-        return min(self._estimate.value, 1.0)
+        """The importance-sampling estimate of ``P(Y > threshold)``, or ``P(Y < threshold)``."""
+        return self._estimate.value
 
     @property
     def std_error(self) -> float:
@@ -69,7 +71,7 @@ class Result:
 
     def interval(self, level: float = 0.95) -> tuple[float, float]:
         """A confidence interval within [0, 1]. With no failure seen, 0 and an upper bound."""
-        return estimator.probability_interval(self._rounds, self._event, level)
+        return self._reporter.interval(level)
 
     @property
     def threshold(self) -> float:
@@ -165,12 +167,12 @@ class Result:
 
     def hot_spots(self) -> list[HotSpot]:
         """The separate failure regions, each with its share of the probability, largest first."""
-        return find_hot_spots(self._failed, lambda: self._curve.balanced, self.record.layout)
+        return find_hot_spots(self._failed, lambda: self._reporter.balanced, self.record.layout)
 
     def drivers(self) -> list[Driver]:
         """How much each input value has to do with failure, most first."""
         require_some(self._estimate.value > 0)
-        return find_drivers(self._curve.balanced, self._event, self.input_names)
+        return find_drivers(self._reporter.balanced, self._event, self.input_names)
 
     @property
     def crude_runs(self) -> float:
@@ -234,7 +236,7 @@ class Result:
 
     @cached_property
     def _estimate(self) -> estimator.Estimate:
-        return estimator.failure_probability(self._rounds, self._event)
+        return self._reporter.estimate()
 
     @cached_property
     def _notes(self) -> list[Note]:
@@ -247,7 +249,7 @@ class Result:
 
     @cached_property
     def _curve(self) -> Curve:
-        return Curve(self._rounds, self._event, self.reliable)
+        return Curve(self._reporter, self.reliable)
 
     @cached_property
     def _failed(self) -> FailedRuns:

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import bisect
 import math
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -15,7 +15,7 @@ from scipy import special
 from torch import Tensor
 
 from cesis_torch.estimation import diagnostics, estimator
-from cesis_torch.estimation.records import Event, Round
+from cesis_torch.estimation.probability import Reporter
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,14 +59,10 @@ class Quantile:
 class Curve:
     """The output's distribution as the runs show it. Its private methods work on severities."""
 
-    def __init__(self, rounds: Sequence[Round], event: Event, reliable: bool) -> None:
-        self._rounds = rounds
-        self._event = event
+    def __init__(self, reporter: Reporter, reliable: bool) -> None:
+        self._reporter = reporter
+        self._rounds, self._event = reporter.question()
         self._reliable = reliable
-
-    @cached_property
-    def balanced(self) -> list[Round]:
-        return estimator.rebalance(self._rounds, self._event)
 
     @cached_property
     def severities(self) -> Tensor:
@@ -98,8 +94,8 @@ class Curve:
             raise ValueError("levels holds NaN. Give numbers in the output's own units.")
         rows = np.empty((5, levels.size))
         for index, severity in enumerate((self._event.sign * levels).ravel().tolist()):
-            estimate = estimator.failure_probability(*self._question(severity))
-            rows[:2, index] = min(estimate.value, 1.0), estimate.std_error
+            estimate = self._reporter.estimate(self._event.sign * severity)
+            rows[:2, index] = estimate.value, estimate.std_error
             rows[2:, index] = *self._interval(severity, confidence), self._supports(severity)
         probability, error, low, high, supported = (row.reshape(levels.shape) for row in rows)
         return Exceedance(levels, probability, error, low, high, supported.astype(bool))
@@ -137,23 +133,10 @@ class Curve:
         )
 
     def _passed_with(self, probability: float) -> float:
-        event = self._event
-        severity = event.sign * estimator.threshold_for(self._rounds, event, probability)
-        if severity >= event.level:
-            return severity
-        return event.sign * estimator.threshold_for(self.balanced, event, probability)
-
-    def _question(self, severity: float) -> tuple[Sequence[Round], Event]:
-        rounds = self._rounds if severity >= self._event.level else self.balanced
-        return rounds, replace(self._event, threshold=self._event.sign * severity)
+        return self._event.sign * self._reporter.threshold_for(probability)
 
     def _interval(self, severity: float, confidence: float) -> tuple[float, float]:
-        rounds, event = self._question(severity)
-        low, high = estimator.probability_interval(rounds, event, confidence)
-        if not float(self.severities[0]) <= severity < float(self.severities[-1]):
-            # The bound on what no run has shown needs each round's own weights.
-            plain = estimator.probability_interval(self._rounds, event, confidence)
-            low, high = min(low, plain[0]), max(high, plain[1])
+        low, high = self._reporter.interval(confidence, self._event.sign * severity)
         if severity > self._event.level and not low and self._reliable:
             # Nothing beyond the threshold is likelier than failure itself.
             high = min(high, self._interval(self._event.level, confidence)[1])
@@ -162,7 +145,8 @@ class Curve:
     def _supports(self, severity: float) -> bool:
         if severity >= _just_below(self._event.level) and not self._reliable:
             return False
-        log_weights = estimator.failure_log_weights(*self._question(severity))
+        rounds, event = self._reporter.question(self._event.sign * severity)
+        log_weights = estimator.failure_log_weights(rounds, event)
         return (
             estimator.effective_size(log_weights) >= diagnostics.MIN_EFFECTIVE_FAILURES
             and float(log_weights.softmax(0).max()) <= diagnostics.MAX_RUN_SHARE

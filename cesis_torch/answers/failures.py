@@ -60,7 +60,7 @@ class FailedRuns:
         return torch.cat([field(r)[mask] for r, mask in pairs if mask.any()])
 
     def draw(self, count: int, seed: int) -> Tensor:
-        """``(count, width)`` values, drawn with replacement in proportion to the weights."""
+        """``(count, width)`` values, by sampling-importance resampling, with replacement."""
         generator = torch.Generator("cpu").manual_seed(seed)
         uniform = torch.rand(count, generator=generator, dtype=torch.float64, device="cpu")
         running = self.weights.cumsum(0)
@@ -75,7 +75,7 @@ class FailedRuns:
 
 
 def prior_weights(balanced: Sequence[Round]) -> Tensor:
-    """A weight for every run, summing to 1, under which the runs follow the inputs' own law."""
+    """Self-normalised importance weights, under which the runs follow the inputs' own law."""
     return torch.cat(estimator.pooled_log_weights(balanced)).softmax(0)
 
 
@@ -84,7 +84,8 @@ def find_drivers(balanced: Sequence[Round], event: Event, names: Sequence[str]) 
     failed = torch.cat([event.failed(r) for r in balanced])
     log_weights = torch.cat(estimator.pooled_log_weights(balanced))
     laws = torch.stack([log_weights, log_weights.masked_fill(~failed, -math.inf)]).softmax(1)
-    variance = float((laws.square() * torch.cat([estimator.repeats(r) for r in balanced])).sum())
+    sharing = torch.cat([estimator.runs_at_point(r) for r in balanced])
+    variance = float((laws.square() * sharing).sum())
     # Kuiper's statistic passes this for an irrelevant input in under 1 study in 1,000.
     noise = math.sqrt((6.5 + math.log(len(names)) / 2) * variance)
     probability = estimator.failure_probability(balanced, event).value

@@ -19,13 +19,13 @@ from scipy.spatial.distance import cdist
 Floats = NDArray[np.float64]
 Indices = NDArray[np.intp]
 
-LANDMARKS = 1600
-NEIGHBOURS = 8
-PLAIN_DIMENSIONS = 3
-MAX_DIRECTIONS = 12
-BANDWIDTHS = (0.8, 0.4, 0.2, 0.1, 0.03)
-VALLEY_DEPTH = 0.25
-STANDARD_ERRORS = 3.0
+LANDMARKS = 1600  # Time and memory grow with its square.
+NEIGHBOURS = 8  # Enough to follow a ridge; a spanning tree links what they leave apart.
+PLAIN_DIMENSIONS = 3  # Up to here a kernel density needs no projection.
+MAX_DIRECTIONS = 12  # In more, distances between the landmarks say little.
+BANDWIDTHS = (0.8, 0.4, 0.2, 0.1, 0.03)  # From the prior's own scale to that of a far, thin tail.
+VALLEY_DEPTH = 0.25  # Of the lower peak. A shallower dip is a bump within one region.
+STANDARD_ERRORS = 3.0  # Many valleys are tried, so two would often split by chance.
 
 
 def split(points: Floats, weights: Floats) -> tuple[Indices, Indices]:

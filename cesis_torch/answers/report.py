@@ -54,6 +54,8 @@ def _headline(summary: Summary) -> str:
     name = event_name(summary["tail"], summary["threshold"])
     if not summary["failures"]:
         claim = f"{name} < {summary['interval'][1]:.3g}, no failure seen"
+    elif not summary["probability"]:
+        claim = f"{name} is not known, no failure has any weight"
     else:
         claim = f"{name} = {_rounded(summary['probability'], summary['std_error'])}"
     return claim if summary["reliable"] else f"NOT RELIABLE: {claim}"
@@ -74,7 +76,7 @@ def _rows(summary: Summary) -> list[tuple[str, str]]:
         rows.append(("worth", f"{summary['crude_runs']:.2g} runs of crude Monte Carlo"))
     if summary["broken_runs"]:
         counted = f'{summary["broken_runs"]:,}, counted as "{summary["on_error"]}"'
-        other = f"{summary['other_choice_probability']:.3g}"
+        other = _rounded(summary["other_choice_probability"], error)
         rows.append(("broken runs", f"{counted}; the other choice gives {other}"))
     inputs = summary["inputs"]
     more = f" and {len(inputs) - SHOWN_INPUTS} more" if len(inputs) > SHOWN_INPUTS else ""
@@ -90,7 +92,9 @@ def _warnings(summary: Summary) -> list[tuple[str, str]]:
 
 
 def _span(ends: tuple[float, float], error: float) -> str:
-    return " to ".join(_rounded(end, error or ends[1] - ends[0]) for end in ends)
+    """An interval far wider than the error, as one from a bound is, sets its own digits."""
+    width = ends[1] - ends[0]
+    return " to ".join(_rounded(end, max(error, width / 10) if error else width) for end in ends)
 
 
 def _rounded(value: float, error: float) -> str:

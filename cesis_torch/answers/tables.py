@@ -9,6 +9,7 @@ import torch
 from numpy.typing import NDArray
 
 from cesis_torch.estimation import estimator
+from cesis_torch.estimation.probability import Reporter
 from cesis_torch.estimation.records import Event, Round
 
 
@@ -30,12 +31,11 @@ class HistoryRow(TypedDict):
 
 def history(rounds: Sequence[Round], event: Event, probe_runs: int) -> list[HistoryRow]:
     rows: list[HistoryRow] = []
-    parts = []
     total_runs = probe_runs
     for index, (r, share) in enumerate(zip(rounds, estimator.shares(rounds), strict=True)):
         failed = event.failed(r)
-        parts.append(estimator.round_mean(r, failed))
-        so_far = estimator.pool(estimator.shares(rounds[: index + 1]), parts)
+        alone = estimator.round_mean(r, failed)
+        so_far = Reporter(rounds[: index + 1], event).estimate()
         total_runs += len(r)
         rows.append(
             HistoryRow(
@@ -46,9 +46,9 @@ def history(rounds: Sequence[Round], event: Event, probe_runs: int) -> list[Hist
                 broken=int(r.outputs.isnan().sum()),
                 level=event.threshold if r.plan.level is None else event.sign * r.plan.level,
                 share=share,
-                round_probability=parts[-1].value,
-                round_std_error=parts[-1].std_error,
-                probability=min(so_far.value, 1.0),
+                round_probability=alone.value,
+                round_std_error=alone.std_error,
+                probability=so_far.value,
                 std_error=so_far.std_error,
             )
         )
@@ -61,12 +61,17 @@ def run_table(
     """A row a run, as columns. An input named like another column gets the prefix ``input:``."""
     outputs = torch.cat([r.outputs for r in rounds])
     sizes = torch.tensor([len(r) for r in rounds], device="cpu")
+    failed = torch.cat([event.failed(r) for r in rounds])
+    weights = torch.cat(estimator.pooled_log_weights(rounds)).exp()
+    if (total := float(weights[failed].sum())) > 0.5:
+        # Near 1 the estimate comes from the safe runs, and the failed ones share it out.
+        weights[failed] *= Reporter(rounds, event).estimate().value / total
     columns = {
         "run": torch.cat([r.first_run + torch.arange(len(r), device="cpu") for r in rounds]),
         "round": torch.repeat_interleave(sizes),
         "output": outputs,
-        "failed": torch.cat([event.failed(r) for r in rounds]),
-        "weight": torch.cat(estimator.pooled_log_weights(rounds)).exp(),
+        "failed": failed,
+        "weight": weights,
     }
     values = torch.cat([r.values for r in rounds])
     for name, column in zip(names, values.unbind(1), strict=True):

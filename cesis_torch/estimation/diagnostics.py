@@ -4,23 +4,40 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 
 from scipy import special
 
 from cesis_torch.estimation import estimator
+from cesis_torch.estimation.probability import Reporter
 from cesis_torch.estimation.records import Event, Note, Round
+from cesis_torch.estimation.wording import apart
 
 MIN_FAILURES = 10
+"""A count of ten has a coefficient of variation of a third. Below it, the error is a guess."""
+
 MIN_EFFECTIVE_FAILURES = 10
+"""The same limit for the effective sample size of weighted failures."""
+
 MAX_RUN_SHARE = 0.2
+"""One run can carry up to a third of an effective sample size of ten, so it has its own limit."""
+
 DISAGREEMENT_FALSE_ALARM = 1e-3
+"""For a whole study, shared among its splits (Bonferroni). Low, since the warning is serious."""
+
 LITTLE_GAIN = 2.0
+"""Crude runs a run. Below it, importance sampling has not even halved the cost."""
+
+SUSPECT_TAIL = 0.9
+"""A failure this likely is more often a mistaken `tail` or `threshold` than the question meant."""
 
 
 def diagnose(rounds: Sequence[Round], event: Event) -> list[Note]:
     """Every warning that the runs call for, the method's own included."""
     found = _scarce_failures(rounds, event) or _learning(rounds) or _disagreement(rounds, event)
-    notes = [found or _little_gain(rounds, event), *rounds[-1].plan.notes]
+    estimate = Reporter(rounds, event).estimate()
+    notes = [found or _little_gain(rounds, estimate), _near_certain(rounds, event)]
+    notes += rounds[-1].plan.notes
     return [note for note in notes if note is not None]
 
 
@@ -32,7 +49,7 @@ def meets_target(rounds: Sequence[Round], event: Event, target_cov: float) -> bo
     """
     if sum(r.plan.credit > 0 for r in rounds) < 2:
         return False
-    estimate = estimator.failure_probability(rounds, event)
+    estimate = Reporter(rounds, event).estimate()
     dof = min(estimate.dof, estimator.effective_size(estimator.failure_log_weights(rounds, event)))
     if dof < MIN_EFFECTIVE_FAILURES:
         return False
@@ -43,37 +60,73 @@ def meets_target(rounds: Sequence[Round], event: Event, target_cov: float) -> bo
 
 def crude_runs(estimate: estimator.Estimate) -> float:
     """How many runs crude Monte Carlo would need for the same standard error."""
-    if not estimate.std_error:
+    if not estimate.std_error or estimate.value >= 1:
         return math.nan
-    return max(1 - estimate.value, 0.0) / (estimate.value * estimate.cov**2)
+    return (1 - estimate.value) / (estimate.value * estimate.cov**2)
 
 
 def _scarce_failures(rounds: Sequence[Round], event: Event) -> Note | None:
-    if not any(event.failed(r).any() for r in rounds):
-        worst = event.sign * max(float(event.severity(r).max()) for r in rounds if len(r))
-        return Note(
-            "no-failure",
-            f"No run reached the threshold {event.threshold:g}; the nearest output was {worst:g}. "
-            "Use the interval's upper end as a bound. Check `threshold` and `tail`, name more of "
-            "the model's random sites in `inputs`, or raise the budget.",
-        )
+    failed = sum(int(event.failed(r).sum()) for r in rounds)
+    if not failed:
+        return _no_failure(rounds, event)
     log_weights = estimator.failure_log_weights(rounds, event)
     if len(log_weights) < MIN_FAILURES:
-        return Note(
-            "few-failures",
-            f"Only {len(log_weights)} failures count towards the estimate, too few to trust its "
-            "error. Raise the budget, or name more of the model's random sites in `inputs`.",
-        )
+        return _few_failures(failed, len(log_weights))
     effective = estimator.effective_size(log_weights)
     largest = float(log_weights.softmax(0).max())
     if effective < MIN_EFFECTIVE_FAILURES or largest > MAX_RUN_SHARE:
         return Note(
             "dominant-weights",
-            f"A few runs dominate: {len(log_weights)} failures weigh as much as {effective:.1f} "
-            f"equal ones, and one carries {largest:.0%} of the estimate. The proposal has missed "
-            "part of the failure region. Raise the budget, or compare several seeds.",
+            f"A few runs dominate: the {len(log_weights):,} failures that count have an effective "
+            f"sample size of {effective:.1f}, and one carries {largest:.0%} of the estimate. The "
+            "proposal has missed part of the failure region. Raise the budget, or compare several "
+            "seeds.",
         )
     return None
+
+
+def _no_failure(rounds: Sequence[Round], event: Event) -> Note:
+    worst = event.sign * max(float(event.severity(r).max()) for r in rounds if len(r))
+    threshold, nearest = apart(event.threshold, worst, 6)
+    all_broken = all(r.outputs.isnan().all() for r in rounds)
+    seen = "every run broke" if all_broken else f"the nearest output was {nearest}"
+    return Note(
+        "no-failure",
+        f"No run went {'above' if event.tail == 'upper' else 'below'} the threshold {threshold}; "
+        f"{seen}. Use the interval's upper end as a bound. Check `threshold` and `tail`, name more "
+        "of the model's random sites in `inputs`, or raise the budget.",
+    )
+
+
+def _few_failures(failed: int, counted: int) -> Note:
+    runs = "1 run" if failed == 1 else f"{failed:,} runs"
+    if counted == failed:
+        seen = f"Only {runs} failed"
+    else:
+        part = f"only {counted}" if counted else "none"
+        seen = (
+            f"{runs} failed, but {part} with any weight in the estimate (rounds that only explore "
+            "have none)"
+        )
+    return Note(
+        "few-failures",
+        f"{seen}: too few to trust the estimate or its error. Raise the budget, or name more of "
+        "the model's random sites in `inputs`.",
+    )
+
+
+def _near_certain(rounds: Sequence[Round], event: Event) -> Note | None:
+    # Broken runs would fail on the other tail too, so they are no sign of a mistaken one.
+    if Reporter(rounds, replace(event, on_error="safe")).estimate().value <= SUSPECT_TAIL:
+        return None
+    side, other = ("above", "lower") if event.tail == "upper" else ("below", "upper")
+    return Note(
+        "near-certain",
+        f'Failure is the rule here, not a rare event: with tail="{event.tail}", an output {side} '
+        f'{event.threshold:g} fails. If you meant the other side, pass tail="{other}". That is '
+        "also the way to measure a small chance of staying safe.",
+        serious=False,
+    )
 
 
 def _learning(rounds: Sequence[Round]) -> Note | None:
@@ -105,26 +158,45 @@ def _disagreement(rounds: Sequence[Round], event: Event) -> Note | None:
         limit = whole.critical_value(1 - DISAGREEMENT_FALSE_ALARM / (len(counted) - 1))
         matters = abs(whole.value - late.value) > whole.std_error
         if matters and abs(early.value - late.value) > limit * error:
+            before, after = apart(early.value, late.value)
             return Note(
                 "rounds-disagree",
-                f"The early rounds give {early.value:.3g} and the later ones {late.value:.3g}, "
+                f"The early rounds give {before} and the later ones {after}, "
                 "further apart than their errors allow. A failure region was found late, or the "
                 "simulator changed during the study. Raise the budget, or compare several seeds.",
             )
     return None
 
 
-def _little_gain(rounds: Sequence[Round], event: Event) -> Note | None:
+def _little_gain(rounds: Sequence[Round], estimate: estimator.Estimate) -> Note | None:
     if not any(r.plan.log_weights.any() for r in rounds):
         return None  # This is crude Monte Carlo.
-    estimate = estimator.failure_probability(rounds, event)
     gain = crude_runs(estimate) / sum(len(r) for r in rounds)
     if estimate.value > 0.5 or not gain < LITTLE_GAIN:
         return None
+    if any(_shows_noise(r) for r in rounds):
+        cause = (
+            "The model is noisy, and importance sampling cannot help where noise decides failure. "
+            "If the noise is drawn at sample sites, name them in `inputs` too."
+        )
+    else:
+        cause = (
+            "That happens when failure is common, or the budget is too small to learn a good "
+            "proposal, or failure turns on something that is not in `inputs`."
+        )
     return Note(
         "little-gain",
-        f"Little can be gained over crude Monte Carlo here: each run was worth {gain:.2g} crude "
-        "runs. That happens when noise, not the inputs, decides failure. If the noise is drawn at "
-        "sample sites, name them in `inputs` too.",
+        f"Little was gained over crude Monte Carlo here: each run was worth {gain:.2g} crude "
+        f"runs. {cause}",
         serious=False,
     )
+
+
+def _shows_noise(round_: Round) -> bool:
+    """Whether two runs with the same inputs gave different outputs. False proves nothing."""
+    finished = ~round_.outputs.isnan()
+    points, outputs = round_.plan.points[finished], round_.outputs[finished]
+    # Runs at one point become neighbours, at far less cost than sorting whole rows.
+    order = points.sum(1).argsort(stable=True)
+    left, right = order[:-1], order[1:]
+    return bool(((points[left] == points[right]).all(1) & (outputs[left] != outputs[right])).any())

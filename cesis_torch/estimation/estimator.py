@@ -1,20 +1,25 @@
-"""The pooled weighted estimate and its error. No other module combines weights with outputs."""
+"""The importance-sampling estimate, pooled over rounds, and its standard error.
+
+A run at ``x``, drawn from the proposal ``q`` in place of the inputs' density ``f``, has the
+importance weight ``w = f(x) / q(x)``. With ``G_t`` independent groups in round ``t``, and pooling
+weights ``a_t`` that sum to 1, the mean of ``h`` is estimated by
+
+    sum_t  a_t / G_t  sum_i  w_ti h_ti
+
+Cao and Choe (2019) pool with equal ``a_t``. Only this package combines weights with outputs.
+"""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import torch
 from scipy import special
 from torch import Tensor
 
 from cesis_torch.estimation.records import Event, Round
-
-BANDS = 32
-RUNS_PER_BAND = 100
-NEAR_MISS_POWER = 2.5
 
 
 @dataclass(frozen=True)
@@ -27,11 +32,11 @@ class Estimate:
 
     @property
     def cov(self) -> float:
-        """The coefficient of variation, infinite for an estimate of zero."""
+        """The coefficient of variation, ``std_error / |value|``; infinite for a value of zero."""
         return self.std_error / abs(self.value) if self.value else math.inf
 
     def critical_value(self, level: float) -> float:
-        """How many standard errors a two-sided interval at this level reaches."""
+        """Student's t quantile: the standard errors that a two-sided interval reaches."""
         check_level(level)
         return float(special.stdtrit(min(max(self.dof, 1.0), 1e9), 0.5 + level / 2))
 
@@ -42,7 +47,7 @@ def check_level(level: float) -> None:
 
 
 def shares(rounds: Sequence[Round]) -> list[float]:
-    """Each round's part in the pooled estimate; by size while no round has any credit."""
+    """The pooling weights: the rounds' credits scaled to sum to 1, or their sizes if all are 0."""
     credits = [r.plan.credit for r in rounds]
     if not any(credits):
         credits = [float(len(r)) for r in rounds]
@@ -58,7 +63,11 @@ def pooled_log_weights(rounds: Sequence[Round]) -> list[Tensor]:
 
 
 def round_mean(round_: Round, quantity: Tensor) -> Estimate:
-    """Estimate the mean of ``quantity``, a value for each run, from one round alone."""
+    """Estimate the mean of ``quantity``, a value for each run, from one round alone.
+
+    Runs in a group may be stratified or share a point, so the error comes from the scatter of the
+    groups' sums, as with the replicates of randomised quasi-Monte Carlo.
+    """
     plan = round_.plan
     counted = quantity.nonzero().squeeze(-1)
     log_weights = round_.log_weights[counted]
@@ -81,7 +90,7 @@ def pool(weights: Sequence[float], parts: Sequence[Estimate]) -> Estimate:
     """The weighted average of estimates from successive rounds.
 
     Given the past, each round's error has mean zero, so the variances add. The degrees of freedom
-    follow Welch and Satterthwaite.
+    follow Welch and Satterthwaite: ``(sum v_t)^2 / sum(v_t^2 / dof_t)`` for the variances ``v_t``.
     """
     pairs = [(weight / sum(weights), part) for weight, part in zip(weights, parts, strict=True)]
     value = math.fsum(share * part.value for share, part in pairs)
@@ -100,7 +109,7 @@ def pooled_mean(rounds: Sequence[Round], quantity: Callable[[Round], Tensor]) ->
 def pooled_ratio(
     rounds: Sequence[Round], parts: Sequence[Tensor], wholes: Sequence[Tensor]
 ) -> Estimate:
-    """Estimate the ratio of two means, each given as a tensor a round. The error is linearised."""
+    """Estimate the ratio of two means, each a tensor a round. The error is by the delta method."""
 
     def mean(quantities: Sequence[Tensor]) -> Estimate:
         pairs = zip(rounds, quantities, strict=True)
@@ -113,7 +122,7 @@ def pooled_ratio(
 
 
 def failure_probability(rounds: Sequence[Round], event: Event) -> Estimate:
-    """The pooled estimate. Near 1 it can exceed 1, since weights only average 1."""
+    """The unbiased estimate. It can exceed 1; ``probability.Reporter`` gives the one to report."""
     return pooled_mean(rounds, lambda r: event.failed(r))
 
 
@@ -125,13 +134,13 @@ def failure_log_weights(rounds: Sequence[Round], event: Event) -> Tensor:
 
 
 def effective_size(log_weights: Tensor) -> float:
-    """Kish's effective sample size: how many equal weights would be as informative."""
+    """Kish's effective sample size, ``(sum w)^2 / sum(w^2)``."""
     if not len(log_weights) or float(log_weights.max()) == -math.inf:
         return 0.0
     return float(1 / log_weights.softmax(0).square().sum())
 
 
-def repeats(round_: Round) -> Tensor:
+def runs_at_point(round_: Round) -> Tensor:
     """For each run, how many runs in a row share its point. They are not independent evidence."""
     points = round_.plan.points
     fresh = points.new_ones(len(points), dtype=torch.bool)
@@ -140,52 +149,9 @@ def repeats(round_: Round) -> Tensor:
     return stretches.bincount()[stretches]
 
 
-def unseen_bound(rounds: Sequence[Round], level: float) -> float:
-    """An upper confidence bound on the probability of an event that no run has shown.
-
-    A round whose weights stay below ``w`` hits any event at least as often as ``1 / w`` draws of
-    crude Monte Carlo would. The largest weight seen stands in for that ceiling.
-    """
-    crude_runs = 0.0
-    for r in rounds:
-        heaviest = math.exp(float(r.log_weights.max())) / r.plan.group_count if len(r) else 0.0
-        crude_runs += min(len(r), 1 / heaviest) if heaviest else 0.0
-    return -math.expm1(math.log1p(-level) / crude_runs) if crude_runs else 1.0
-
-
-def probability_interval(
-    rounds: Sequence[Round], event: Event, level: float = 0.95
-) -> tuple[float, float]:
-    """A confidence interval for the failure probability, within [0, 1] and never a point."""
-    check_level(level)
-    if not any(event.failed(r).any() for r in rounds):
-        return 0.0, unseen_bound(rounds, level)
-    estimate = failure_probability(rounds, event)
-    low, high = _gamma_interval(estimate, level)
-    if estimate.value <= 0.5:
-        return low, min(high + rounds[-1].plan.unseen_share * estimate.value, 1.0)
-    # Here the safe runs are the rare ones, and their count is the skewed one.
-    if all(event.failed(r).all() for r in rounds):
-        return min(low, 1 - unseen_bound(rounds, level)), 1.0
-    safe = pooled_mean(rounds, lambda r: ~event.failed(r))
-    return min(low, 1 - _gamma_interval(safe, level)[1]), high
-
-
-def _gamma_interval(estimate: Estimate, level: float) -> tuple[float, float]:
-    """The interval of Fay and Feuer (1997) for a sum of rare weighted hits.
-
-    Such a sum is skewed like a Poisson count. The interval allows for that, and tends to the
-    usual one as the hits grow in number.
-    """
-    if not estimate.value:
-        return 0.0, 1.0
-    value = min(estimate.value, 1.0)
-    reach = estimate.critical_value(level) * estimate.std_error
-    error = max(reach / float(special.ndtri(0.5 + level / 2)), 1e-7 * value)
-    shape = (value / error) ** 2
-    low = value * float(special.gammaincinv(shape, 0.5 - level / 2)) / shape
-    high = value * float(special.gammaincinv(shape + 1, 0.5 + level / 2)) / shape
-    return min(low, value), min(high, 1.0)
+def largest_weight(rounds: Sequence[Round]) -> float:
+    """The most that any run, failed or safe, would add to a pooled probability."""
+    return float(torch.cat(pooled_log_weights(rounds)).max().exp())
 
 
 def threshold_for(rounds: Sequence[Round], event: Event, probability: float) -> float:
@@ -199,60 +165,3 @@ def threshold_for(rounds: Sequence[Round], event: Event, probability: float) -> 
     passed = weights[order].cumsum(0)
     position = int(torch.searchsorted(passed, passed.new_tensor(probability), right=True))
     return event.sign * float(severity[min(position, len(severity) - 1)])
-
-
-def rebalance(rounds: Sequence[Round], event: Event) -> list[Round]:
-    """The same runs, weighted for questions about the safe side of the threshold too.
-
-    The rounds' credits suit the failure event. Milder outputs are better covered by the pilot and
-    the climbing rounds, which may have no credit. So the safe outputs are cut into bands, and in
-    each band the rounds get shares that sum to 1 and favour those with light weights there.
-    Shares chosen from the runs that they weigh would favour rounds that were low by luck, so each
-    half of the groups is weighed by the shares that the other half suggests.
-
-    Failed runs keep their pooled weights. Only sums over all the returned rounds have a meaning.
-    """
-    severities = [event.severity(r) for r in rounds]
-    edges = _band_edges(torch.cat(severities), event.level)
-    bands = len(edges) + 1
-    sums = edges.new_zeros(2, len(rounds), 2 * bands)
-    cells = []
-    for index, (r, severity) in enumerate(zip(rounds, severities, strict=True)):
-        groups = r.plan.groups
-        halves = (torch.arange(len(r), device=edges.device) if groups is None else groups) % 2
-        cells.append(halves * bands + torch.bucketize(severity, edges))
-        weights = 2 * r.log_weights.exp() / r.plan.group_count
-        sums[:, index].index_add_(1, cells[-1], torch.stack([weights, weights**2 * repeats(r)]))
-    band_shares = _band_shares(*sums.unflatten(2, (2, bands))).flip(1)
-    band_shares[..., -1] = edges.new_tensor(shares(rounds))[:, None]
-    log_factors = (len(rounds) * band_shares).log().flatten(1)
-    return [
-        replace(r, plan=replace(r.plan, log_weights=r.plan.log_weights + row[cell], credit=1.0))
-        for r, cell, row in zip(rounds, cells, log_factors, strict=True)
-    ]
-
-
-def _band_edges(severity: Tensor, level: float) -> Tensor:
-    """The upper ends of bands that hold about equal numbers of safe runs."""
-    safe = severity[severity < level].sort().values
-    step = max(RUNS_PER_BAND, len(safe) // BANDS)
-    return torch.cat([safe[step::step], safe.new_tensor([level])]).unique()
-
-
-def _band_shares(mass: Tensor, squares: Tensor) -> Tensor:
-    """Shares inverse to each round's mean squared error, from its sums of ``w`` and ``w^2``.
-
-    All three are ``(rounds, halves, bands)``. A round estimates a mass ``m`` with a variance of
-    about ``m * sum(w^2) / sum(w)``. A heavy run in a milder band might have landed in this one, so
-    it counts too, the less the commoner its own output is.
-    """
-    beyond = mass.mean((0, 1)).flip(0).cumsum(0).flip(0)
-    nearness = (beyond / beyond[:, None]).nan_to_num(1.0).clamp(max=1)
-    near = nearness**NEAR_MISS_POWER
-    # A round that never visits some region has light weights and a low estimate. Its shortfall
-    # from the mass that another round has proved is a bias, which similar rounds would share.
-    seen, spread = mass @ nearness, (squares @ nearness.square()).sqrt()
-    proved = (seen - 2 * spread).amax(0)
-    shortfall = torch.where(proved > 0, 1 - (seen + 2 * spread) / proved, 0.0).clamp(min=0)
-    errors = (squares @ near) / (mass @ near) + len(mass) * shortfall.square() * beyond
-    return (-errors.log()).nan_to_num(-1e300, -1e300).softmax(0)

@@ -137,3 +137,10 @@ def test_no_tensor_is_made_on_the_default_device(natural):
     expected, result = answers(result_of(rounds, 4.5)), result_of(rounds, 4.5)
     with torch.device("meta"):
         assert answers(result) == expected
+
+
+def test_failures_with_no_weight_are_not_printed_as_a_probability_of_zero():
+    text = str(result_of([given([1.0, 1.0, 0.0], credit=0.0), counted(0, 500)], 0.5))
+    assert text.startswith("NOT RELIABLE: P(Y > 0.5) is not known")
+    assert "of which 2 failed" in text
+    assert "2 runs failed, but none" in text

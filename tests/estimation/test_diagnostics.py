@@ -6,6 +6,7 @@ from scipy import stats
 from cesis_torch.estimation import diagnostics
 from cesis_torch.estimation.estimator import Estimate
 from cesis_torch.estimation.records import Event, Note
+from cesis_torch.estimation.wording import apart
 from tests.estimation.rounds import counted, drawn, given
 
 HALF = Event(0.5)
@@ -67,3 +68,33 @@ def test_a_target_is_met_only_with_room_to_spare_and_no_warning():
 def test_crude_runs():
     assert diagnostics.crude_runs(Estimate(0.01, 1e-4)) == pytest.approx(0.01 * 0.99 / 1e-8)
     assert math.isnan(diagnostics.crude_runs(Estimate(0.0, 0.0)))
+
+
+def message(rounds, event=HALF):
+    return diagnostics.diagnose(rounds, event)[0].message
+
+
+def test_few_failures_tells_those_seen_from_those_that_count():
+    explored = given([1.0, 1.0, 0.0], credit=0.0)
+    assert message([explored, counted(0, 500)]).startswith("2 runs failed, but none with any")
+    assert message([explored, counted(3, 500)]).startswith("5 runs failed, but only 3 with any")
+    assert message([counted(1, 500)]).startswith("Only 1 run failed")
+
+
+def test_no_failure_does_not_contradict_its_nearest_output():
+    assert "above the threshold 0.5; the nearest output was 0.5." in message([given([0.5])])
+    assert "nearest output was 0.49999999." in message([given([0.49999999])])
+    assert "every run broke" in message([given([math.nan])], Event(0.5, on_error="safe"))
+
+
+@pytest.mark.parametrize("noise", [0.0, 0.1])
+def test_little_gain_blames_noise_only_if_runs_with_the_same_inputs_differ(noise):
+    round_ = drawn(2000, [(0.1, 1.0)], simulate=lambda points, _: points[:, 0].clone())
+    round_.plan.points[-1] = round_.plan.points[0]
+    round_.outputs[-1] = round_.outputs[0] + noise
+    assert ("nois" in message([round_], Event(1.0))) == bool(noise)
+
+
+def test_numbers_said_to_differ_are_printed_differently():
+    assert apart(0.99991, 0.99962) == ("0.9999", "0.9996")
+    assert apart(0.123456, 0.123456) == ("0.123", "0.123")

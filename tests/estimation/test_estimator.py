@@ -9,10 +9,16 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from cesis_torch.estimation import estimator
+from cesis_torch.estimation.probability import Reporter
+from cesis_torch.estimation.rebalancing import rebalance
 from cesis_torch.estimation.records import Event
 from tests.estimation.rounds import Z, counted, drawn, fewest_hits, given
 
 HALF = Event(0.5)
+
+
+def interval(rounds, event, level=0.95):
+    return Reporter(rounds, event).interval(level)
 
 
 def test_a_round_gives_the_mean_and_error_of_its_weighted_hits():
@@ -67,7 +73,7 @@ def test_far_tails_keep_their_accuracy(threshold):
         threshold**2 + stats.norm.logsf(2 * threshold) - 2 * stats.norm.logsf(threshold)
     )
     assert estimate.cov == pytest.approx(math.sqrt(exact_variance / 4000), rel=0.25)
-    low, high = estimator.probability_interval(rounds, Event(threshold))
+    low, high = interval(rounds, Event(threshold))
     assert (high - low) / 2 == pytest.approx(1.96 * estimate.std_error, rel=0.1)
 
 
@@ -83,7 +89,7 @@ def test_the_exact_coverage_of_crude_intervals(chance):
     runs, coverage = 250, 0.0
     law = stats.binom(runs, chance)
     for failures in range(int(law.ppf(1e-4)), int(law.isf(1e-4)) + 1):
-        low, high = estimator.probability_interval([counted(failures, runs)], HALF)
+        low, high = interval([counted(failures, runs)], HALF)
         coverage += law.pmf(failures) * (low <= chance <= high)
     assert coverage >= 0.94
 
@@ -93,7 +99,7 @@ def test_weighted_intervals_cover_and_the_estimate_is_unbiased():
     hits, values = 0, []
     for seed in range(studies):
         rounds = [drawn(60, [(2.5, 1.0)], seed=2 * seed), drawn(90, [(4, 1.2)], seed=2 * seed + 1)]
-        low, high = estimator.probability_interval(rounds, Event(4.0))
+        low, high = interval(rounds, Event(4.0))
         hits += low <= truth <= high
         values.append(estimator.failure_probability(rounds, Event(4.0)).value)
     assert hits >= fewest_hits(studies)
@@ -102,14 +108,12 @@ def test_weighted_intervals_cover_and_the_estimate_is_unbiased():
 
 def test_no_failure_and_no_safe_run_give_the_rule_of_three():
     bound = 1 - 0.05 ** (1 / 1000)
-    assert estimator.probability_interval([counted(0, 1000)], HALF) == pytest.approx((0, bound))
-    assert estimator.probability_interval([counted(1000, 1000)], HALF) == pytest.approx(
-        (1 - bound, 1)
-    )
+    assert interval([counted(0, 1000)], HALF) == pytest.approx((0, bound))
+    assert interval([counted(1000, 1000)], HALF) == pytest.approx((1 - bound, 1))
 
 
 def test_a_proposal_inside_the_failure_region_does_not_claim_certain_failure():
-    low, high = estimator.probability_interval([given([1.0] * 400, [1e-3, 3e-3] * 200)], HALF)
+    low, high = interval([given([1.0] * 400, [1e-3, 3e-3] * 200)], HALF)
     assert low < 2e-3 < high < 3e-3
 
 
@@ -119,15 +123,15 @@ def test_a_proposal_inside_the_failure_region_does_not_claim_certain_failure():
 )
 def test_an_interval_holds_its_estimate_and_is_no_point(runs, level):
     rounds = [given([float(hit) for hit, _ in runs], [math.exp(log) for _, log in runs])]
-    low, high = estimator.probability_interval(rounds, HALF, level)
-    assert 0 <= low <= min(estimator.failure_probability(rounds, HALF).value, 1) <= high <= 1
+    low, high = interval(rounds, HALF, level)
+    assert 0 <= low <= Reporter(rounds, HALF).estimate().value <= high <= 1
     assert low < high
 
 
 @pytest.mark.parametrize("level", [0, 1, 95, math.nan])
 def test_a_senseless_level_is_refused(level):
     with pytest.raises(ValueError, match=r"such as 0\.95"):
-        estimator.probability_interval([counted(0, 10)], HALF, level)
+        interval([counted(0, 10)], HALF, level)
 
 
 def test_effective_size():
@@ -145,12 +149,12 @@ def test_threshold_for(tail, chance, expected):
 
 def test_rebalancing_leaves_crude_rounds_and_failures_as_they_were():
     crude = [drawn(runs, seed=runs) for runs in (300, 700, 2000)]
-    weights = torch.cat(estimator.pooled_log_weights(estimator.rebalance(crude, Event(2.0)))).exp()
+    weights = torch.cat(estimator.pooled_log_weights(rebalance(crude, Event(2.0)))).exp()
     assert weights.tolist() == pytest.approx([1 / 3000] * 3000)
 
     rounds = [drawn(500, credit=0.0), drawn(900, [(3, 1.0)], seed=1), drawn(50, [(2, 1.0)], seed=2)]
     before = estimator.failure_probability(rounds, Event(3.0))
-    after = estimator.failure_probability(estimator.rebalance(rounds, Event(3.0)), Event(3.0))
+    after = estimator.failure_probability(rebalance(rounds, Event(3.0)), Event(3.0))
     assert (after.value, after.std_error) == pytest.approx((before.value, before.std_error))
 
 
@@ -162,7 +166,7 @@ def test_rebalancing_sets_aside_a_round_that_never_visits_the_bulk():
         drawn(1000, credit=0.0, simulate=noisy),
         drawn(4000, [(5, 0.3)], seed=1, simulate=noisy),
     ]
-    estimate = estimator.failure_probability(estimator.rebalance(rounds, Event(14.0)), Event(2.0))
+    estimate = estimator.failure_probability(rebalance(rounds, Event(14.0)), Event(2.0))
     assert abs(estimate.value - stats.norm.sf(2 / math.sqrt(17))) < Z * estimate.std_error
     assert estimate.cov < 0.06
 
@@ -175,7 +179,7 @@ def test_rebalancing_does_not_favour_rounds_whose_heavy_runs_missed():
     for study in range(0, 900, 6):
         rounds = [drawn(120, seed=study, credit=0.0, simulate=noisy)]
         rounds += [drawn(400, focused, seed=study + k, simulate=noisy) for k in range(1, 6)]
-        balanced = estimator.rebalance(rounds, Event(5.0))
+        balanced = rebalance(rounds, Event(5.0))
         values.append(estimator.failure_probability(balanced, Event(level)).value)
     assert abs(np.mean(values) - 0.07) < Z * stats.sem(values)
 
@@ -184,7 +188,7 @@ def test_runs_repeated_at_one_point_do_not_pass_for_light_weights():
     pilot = drawn(1000)
     repeated = given([0.5] * 2000, groups=[0] * 1000 + [1] * 1000, group_count=2000)
     repeated = replace(repeated, plan=replace(repeated.plan, points=torch.zeros(2000, 1)))
-    assert estimator.repeats(repeated).unique().tolist() == [2000]
-    balanced = estimator.rebalance([pilot, repeated], Event(3.0))
+    assert estimator.runs_at_point(repeated).unique().tolist() == [2000]
+    balanced = rebalance([pilot, repeated], Event(3.0))
     estimate = estimator.failure_probability(balanced, Event(0.0))
     assert abs(estimate.value - 0.5) < Z * math.sqrt(0.25 / 1000)
