@@ -3,18 +3,22 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from cesis_torch.model import sites
-from cesis_torch.model.errors import ModelError, unknown_site
+from cesis_torch.model.errors import ModelError
 from cesis_torch.model.handlers import Call, Finished, Program, unfit_input
 from cesis_torch.model.layout import MAX_DIMENSION, Layout, Site
-from cesis_torch.model.maps import Map, NoMap, find_map, to_site
+from cesis_torch.model.maps import NoMap, check_map, find_map, to_site
+from cesis_torch.model.maps.base import tensors_of
+from cesis_torch.model.seeding import isolated, start_run
 
-_CHECK_DRAWS, _CHECK_ELEMENTS = 4096, 2**18
+_CHECK_SEED = 1  # fixed, so that the verdict on a distribution does not depend on the study's seed
 
 
 class Discovery(Call):
@@ -46,7 +50,9 @@ class Discovery(Call):
         self._device = torch.device("cpu")
         self._weighted = False
         self._latest_noise: str | None = None
-        self._unmapped: list[str] = []
+        self._unmapped: dict[str, ModelError] = {}
+        self._discrete: set[str] = set()  # A plain callable shows this only by its value.
+        self._passed: set[type] = set()
         self._parameters: set[str] = set()
 
     @property
@@ -57,18 +63,14 @@ class Discovery(Call):
     def layout(self) -> Layout:
         """What the call found. Refuses if that is not what the user named."""
         for name in self.program.inputs or ():
-            if name not in self.names and name not in self.inputs:
-                raise unknown_site("input", name, self.names)
             if name not in self.inputs:
-                raise ModelError(
-                    f"The site {name!r} cannot be an input: its value is computed or fixed, as by "
-                    "pyro.deterministic, a reparameterisation or a replay. Name the sites that it "
-                    f"is computed from, among {[*self.noise, *self.inputs]}."
-                )
+                raise self.no_such_input(name)
         if not any(site.dimension for site in self._sites):
             remedy = "Draw its random inputs with pyro.sample."
-            if names := list(self.noise)[:10]:
+            if names := [name for name in self.noise if name not in self._unmapped][:10]:
                 remedy = f"Name some of its sites in `inputs`, discrete or not: {names}."
+            elif self._unmapped:
+                raise next(iter(self._unmapped.values()))
             raise ModelError(
                 f"The model has no continuous latent site to use as an input. {remedy}"
             )
@@ -77,7 +79,7 @@ class Discovery(Call):
             self._device,
             self._weighted,
             self.deepest,
-            unmapped=tuple(self._unmapped),
+            unmapped=tuple(name for name in self._unmapped if name not in self._discrete),
             parameters=tuple(sorted(self._parameters)),
         )
 
@@ -95,15 +97,16 @@ class Discovery(Call):
             try:
                 self._add(msg, d)
             except NoMap as reason:
+                self._unmapped[name] = unfit_input(name, d, str(reason))
                 if named is not None:
-                    raise unfit_input(name, d, str(reason)) from None
-                self._unmapped.append(name)
+                    raise self._unmapped[name] from None
         if name not in self.inputs:
             self.noise[name], self._latest_noise = torch.initial_seed(), name
         if self.stop and self.found_named_inputs:
             raise Finished
 
     def _add(self, msg: Any, d: Any) -> None:
+        _check_float64(msg["name"], d)
         mapping, batch = find_map(d), tuple(d.batch_shape)
         if self.rows is not None:
             batch = batch[1:]
@@ -118,12 +121,15 @@ class Discovery(Call):
                 f"most supported is {MAX_DIMENSION:,}. List fewer sites in `inputs`: the others "
                 "are then noise, which may be of any size."
             )
-        example = d.sample()
+        with isolated(), torch.no_grad():  # Inputs take nothing from the run's generators.
+            start_run(_CHECK_SEED)
+            example = d()
+            with _failure_means_no_map():
+                check_map(d, self._passed)
         u = self._normal((*d.batch_shape, mapping.size), example)
-        value, log_ratio = mapping.apply(u)
-        if log_ratio is not None:
-            self._check_ratios(mapping, d, example)
-            self._weighted = True
+        with _failure_means_no_map():
+            value, log_ratio = mapping.apply(u)
+        self._weighted |= log_ratio is not None
         self.give(msg, to_site(d, value, example.dtype))
         self.coordinates.append((u if self.rows is None else u[0]).flatten().cpu())
         if not self._sites:
@@ -138,33 +144,40 @@ class Discovery(Call):
         u = torch.randn(shape, generator=self.generator, dtype=torch.float64, device="cpu")
         return u.to(near.device)
 
-    def _check_ratios(self, mapping: Map, d: Any, example: Tensor) -> None:
-        """Density ratios average 1, unless ``log_prob`` is not the density on the support."""
-        draws = max(64, min(_CHECK_DRAWS, _CHECK_ELEMENTS // max(1, example.numel())))
-        # Fixed points, so that the verdict on a site does not depend on the study's seed.
-        fixed = torch.Generator().manual_seed(0)
-        u = torch.randn(
-            (draws, *d.batch_shape, mapping.size),
-            generator=fixed,
-            dtype=torch.float64,
-            device="cpu",
-        )
-        log_ratios = mapping.apply(u.to(example.device))[1]
-        assert log_ratios is not None
-        ratios = log_ratios.exp()
-        mean, error = float(ratios.mean()), float(ratios.std()) / math.sqrt(ratios.numel())
-        if not (error < 0.1 and abs(mean - 1) < 6 * error + 0.01):
-            raise NoMap(
-                f"it has no quantile function, and its log_prob integrates to {mean:.3g} "
-                f"(+/- {error:.2g}) over its declared support, where 1 is needed"
-            )
-
     def _pyro_post_sample(self, msg: Any) -> None:
         super()._pyro_post_sample(msg)
         name, value = msg["name"], msg["value"]
+        if isinstance(value, int | str) or (
+            torch.is_tensor(value) and not value.is_floating_point()
+        ):
+            self._discrete.add(name)
         drawn = name in self.inputs or name == self._latest_noise
         if self.keep and drawn and isinstance(value, Tensor):
             self.latent.append((name, (value if self.rows is None else value[0]).detach().clone()))
 
     def _pyro_param(self, msg: Any) -> None:
         self._parameters.add(msg["name"])
+
+
+@contextmanager
+def _failure_means_no_map() -> Iterator[None]:
+    """The sampler works, so an error here is not the model's: it never calls what raised."""
+    try:
+        yield
+    except NoMap:
+        raise
+    except Exception as error:
+        cause = f"{type(error).__name__}: {error}".removesuffix(": ")
+        raise NoMap(f"mapping normal coordinates to it raised {cause}") from error
+
+
+def _check_float64(name: str, d: Any) -> None:
+    for device in {tensor.device for tensor in tensors_of(d)}:
+        try:
+            torch.empty(0, dtype=torch.float64, device=device)
+        except (TypeError, RuntimeError):
+            raise ModelError(
+                f"The input {name!r} has parameters on {device}, which has no float64, and rare "
+                "values cannot be drawn without it. Keep the parameters on the CPU and move the "
+                f"draw, as in pyro.sample(...).to({str(device)!r}). Return the output with .cpu()."
+            ) from None

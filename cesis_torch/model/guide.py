@@ -22,7 +22,7 @@ from cesis_torch.model.errors import ModelError
 from cesis_torch.model.handlers import Finished, site_map
 from cesis_torch.model.layout import Site
 from cesis_torch.model.maps import to_site
-from cesis_torch.model.maps.base import normal_log_density
+from cesis_torch.model.maps.base import in_double, normal_log_density
 from cesis_torch.model.seeding import isolated, start_run
 from cesis_torch.model.simulator import Simulator
 
@@ -116,7 +116,7 @@ class _Propose(Messenger):
 
     def _pyro_sample(self, msg: Any) -> None:
         site = self.layout.by_name.get(msg["name"])
-        if msg["is_observed"]:
+        if msg["is_observed"] or sites.restore_record(msg):
             msg["stop"] = True
         if site is None or not sites.is_latent(msg):
             return
@@ -131,7 +131,7 @@ class _Propose(Messenger):
             value, log_ratio = mapping.apply(u)
             value = to_site(d, value, site.dtype)
             # The model's own density cancels, which leaves phi(u) / q(u) as the weight.
-            own = scale_and_mask(d.log_prob(value).double(), msg["scale"], msg["mask"])
+            own = scale_and_mask(_own_log_prob(d, value), msg["scale"], msg["mask"])
             log_density = own - normal_log_density(u).sum(-1)
             if log_ratio is not None:
                 log_density = log_density - log_ratio
@@ -160,3 +160,13 @@ class _Propose(Messenger):
                 f"plate dim={-1 - self.layout.nesting}."
             )
         return outer
+
+
+def _own_log_prob(d: Any, value: Tensor) -> Tensor:
+    """What the model's trace will score. The guide still draws where that trace cannot score."""
+    with suppress(NotImplementedError):
+        try:
+            return d.log_prob(value).double()
+        except ValueError:  # Validation against a support that is declared wrongly.
+            return in_double(d).log_prob(value.double())
+    return value.new_zeros((), dtype=torch.float64)

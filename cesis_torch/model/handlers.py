@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Mapping
-from contextlib import nullcontext
+from contextlib import nullcontext, suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,7 +17,15 @@ from cesis_torch.estimation.records import Space
 from cesis_torch.model import sites
 from cesis_torch.model.errors import ModelError, unknown_site, unsteady_input
 from cesis_torch.model.layout import Layout, Site
-from cesis_torch.model.maps import Map, NoMap, find_map, has_density, log_density, to_site
+from cesis_torch.model.maps import (
+    Map,
+    NoMap,
+    check_density,
+    find_map,
+    has_density,
+    log_density,
+    to_site,
+)
 from cesis_torch.model.outputs import read_output
 
 RUNS_PLATE = "cesis_runs"
@@ -48,6 +56,7 @@ class Call(Messenger):
     def __init__(self, program: Program, rows: int | None, nesting: int) -> None:
         self.program, self.rows, self.nesting = program, rows, nesting
         self.names: list[str] = []
+        self.free: list[str] = []
         self.inputs: dict[str, Tensor] = {}
         self._output: list[Any] = []
         self._refusal: ModelError | None = None
@@ -75,13 +84,32 @@ class Call(Messenger):
             raise ModelError(f"The output {name!r} is set twice in a run. Give each its own name.")
         return read_output(returned if name is None else self._output[0], name, self.rows)
 
+    def no_such_input(self, name: str) -> ModelError:
+        """The refusal of a name that the finished call did not take as an input."""
+        if name not in self.names:
+            return unknown_site("input", name, self.names)
+        return ModelError(
+            f"The site {name!r} cannot be an input: its value is computed or fixed, as by "
+            "pyro.deterministic, a reparameterisation, poutine.do or poutine.replay. Leave it out, "
+            f"or name the sites that it is computed from, among {self.free[:20]}."
+        )
+
+    def is_free(self, msg: Any) -> bool:
+        return sites.is_latent(msg) and not sites.is_intervened(msg)
+
     def draw(self, msg: Any) -> None:
         """Set the value of a latent site, or leave it to be drawn as noise."""
 
     def _pyro_sample(self, msg: Any) -> None:
         try:
-            if sites.is_latent(msg):
+            sites.restore_record(msg)
+            if sites.is_intervened(msg) and msg["name"] == self.program.output:
+                raise ModelError(
+                    f"The output {msg['name']!r} is fixed by poutine.do. Name a site that is not."
+                )
+            if self.is_free(msg):
                 sites.check_callable(msg)
+                self.free.append(msg["name"])
                 self.draw(msg)
             elif msg["is_observed"]:
                 sites.check_unconditioned(msg)
@@ -135,6 +163,10 @@ class Run(Call):
         ]
         return columns[0] if len(columns) == 1 else torch.cat(columns, -1)
 
+    def is_free(self, msg: Any) -> bool:
+        # A layout stored by the first release may list the stand-in of a site fixed by `do`.
+        return sites.is_latent(msg) if msg["name"] in self.layout.by_name else super().is_free(msg)
+
     def draw(self, msg: Any) -> None:
         site = self.layout.by_name.get(msg["name"])
         if site is None:
@@ -150,7 +182,9 @@ class Run(Call):
         name = msg["name"]
         unmapped = name in self.layout.unmapped
         if self.program.inputs is None and not unmapped and sites.is_default_input(msg):
-            raise unsteady_input(name, "is sampled in some runs but not in others")
+            with suppress(NoMap):
+                find_map(msg["fn"])
+                raise unsteady_input(name, "is sampled in some runs but not in others")
 
     def draw_input(self, site: Site, d: Any) -> Tensor:
         if self.space == "natural":
@@ -197,6 +231,10 @@ class Scoring(Run):
         if not has_density(d):
             raise no_density(site.name, "it is discrete, derived from others, or on a simplex")
         mapping = site_map(site, d)
+        try:
+            check_density(d, mapping, self.points.device)
+        except NoMap as reason:
+            raise no_density(site.name, str(reason)) from None
         centre = self.points.new_zeros((*d.batch_shape, mapping.size))
         inside = to_site(d, mapping.apply(centre)[0], site.dtype)
         value = self.points[..., site.values].reshape(d.shape())

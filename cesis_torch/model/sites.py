@@ -11,7 +11,6 @@ from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 
 from cesis_torch.model.errors import ModelError
-from cesis_torch.model.maps import NoMap, find_map
 from cesis_torch.model.maps.density import is_continuous, unwrap
 
 DERIVED = "cesis_derived"
@@ -38,17 +37,29 @@ def distribution_of(msg: Any) -> Any:
     return d
 
 
+def is_intervened(msg: Any) -> bool:
+    """Whether this is the stand-in that ``poutine.do`` draws. The model never sees its value."""
+    return msg.get("_intervener_id") is not None
+
+
+def restore_record(msg: Any) -> bool:
+    """Give back its value to a ``deterministic`` or ``factor`` that ``poutine.uncondition`` freed.
+
+    Drawn again under a plate, it would get that plate's dimension twice. Returns whether it is one.
+    """
+    if not msg["infer"].get("was_observed") or not is_latent(msg):
+        return False
+    value = msg["infer"]["obs"]
+    if not (isinstance(unwrap(msg["fn"]), dist.Unit) or only_records(msg["fn"], value)):
+        return False
+    msg["value"] = value
+    return True
+
+
 def is_default_input(msg: Any) -> bool:
-    """Whether a latent site is continuous and has a map."""
-    if msg["infer"].get(DERIVED):
-        return True
-    if msg["infer"].get(NOISE):
-        return False
-    try:
-        find_map(msg["fn"])
-    except NoMap:
-        return False
-    return is_continuous(msg["fn"])
+    """Whether a latent site is an input when none are named, provided that it has a fit map."""
+    infer = msg["infer"]
+    return bool(infer.get(DERIVED)) or (not infer.get(NOISE) and is_continuous(msg["fn"]))
 
 
 def check_unconditioned(msg: Any) -> None:
@@ -63,7 +74,8 @@ def check_unconditioned(msg: Any) -> None:
         "answer would be the probability under the prior. For the one under the posterior, fit the "
         "model and study cesis_torch.posterior_predictive(model, guide=guide), which replays the "
         "fitted guide, or posterior_predictive(model, samples=mcmc.get_samples()). For the prior, "
-        "pass obs=None. To fix a site at a value, use a constant or poutine.do."
+        "pass obs=None, or study poutine.uncondition(model). To fix a site at a value, use a "
+        "constant or poutine.do."
     )
 
 

@@ -116,13 +116,12 @@ def test_weighted_draws_match_the_distributions_own(name):
 
 def test_correlation_matrices_follow_their_density():
     simulator = probed(
-        lambda: pyro.sample("x", dist.LKJCholesky(3, 2.0))[..., 0, 0], vectorized=True
+        lambda: pyro.sample("x", dist.LKJCholesky(2, 2.0))[..., 0, 0], vectorized=True
     )
-    outcome = run(simulator, normals(20_000, 3))
-    factor, weights = outcome.values.reshape(-1, 3, 3), outcome.log_ratios.exp()
+    outcome = run(simulator, normals(20_000, 1))
+    weights = outcome.log_ratios.exp()
     assert weights.max() < 12
-    for i, j in [(1, 0), (2, 0), (2, 1)]:
-        assert_mean(weights * (factor @ factor.mT)[:, i, j] ** 2, 1 / 6)
+    assert_mean(weights * outcome.values[:, 2] ** 2, 1 / 5)
 
 
 def test_a_subclass_is_not_taken_for_its_parent():

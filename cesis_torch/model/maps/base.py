@@ -5,14 +5,18 @@ from __future__ import annotations
 import copy
 import math
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 from torch.distributions import Distribution, Transform
+from torch.distributions.transforms import _InverseTransform
 
 Mapped = tuple[Tensor, Tensor | None]
+
+_MOST_SINGLE_DRAWS = 4096  # about a tenth of a second
 
 
 class Map(NamedTuple):
@@ -58,6 +62,11 @@ def normal_log_density(u: Tensor) -> Tensor:
     return -0.5 * (u * u + math.log(2 * math.pi))
 
 
+def _points_back(thing: Any, name: str) -> bool:
+    """A transform and its inverse refer to each other, and only the inverse needs to."""
+    return name == "_inv" and not isinstance(thing, _InverseTransform)
+
+
 def in_double(thing: Any) -> Any:
     """A copy of a distribution in float64, which validates nothing. Networks stay as they are."""
     if isinstance(thing, Tensor):
@@ -68,23 +77,38 @@ def in_double(thing: Any) -> Any:
         return thing
     twin = copy.copy(thing)
     for name, value in vars(thing).items():
-        # A transform and its inverse point at each other, one of them weakly.
-        if name != "_inv" or isinstance(value, Transform):
-            vars(twin)[name] = in_double(value)
+        vars(twin)[name] = None if _points_back(thing, name) else in_double(value)
     if isinstance(twin, Distribution):
         twin._validate_args = False
     return twin
 
 
-def tensors_of(thing: Any) -> Iterator[Tensor]:
-    """The tensors that a distribution holds, and those of the distributions inside it."""
-    if isinstance(thing, Tensor):
-        yield thing
-    elif isinstance(thing, list | tuple):
+def _contents(thing: Any) -> Iterator[Any]:
+    yield thing
+    if isinstance(thing, Distribution | Transform):
+        thing = [part for name, part in vars(thing).items() if not _points_back(thing, name)]
+    if isinstance(thing, list | tuple):
         for part in thing:
-            yield from tensors_of(part)
-    elif isinstance(thing, Distribution | Transform):
-        yield from tensors_of([part for name, part in vars(thing).items() if name != "_inv"])
+            yield from _contents(part)
+
+
+def tensors_of(d: Any) -> Iterator[Tensor]:
+    """The tensors that a distribution holds, and those of the distributions inside it."""
+    return (part for part in _contents(d) if isinstance(part, Tensor))
+
+
+def parts_of(d: Any) -> Iterator[Distribution | Transform]:
+    """A distribution, and the distributions and transforms that it is made from."""
+    return (part for part in _contents(d) if isinstance(part, Distribution | Transform))
+
+
+def own_draws(d: Any, sampler: Callable[..., Tensor], count: int) -> Tensor:
+    """``count`` draws. A sampler that mishandles a sample shape gives fewer, one at a time."""
+    with suppress(TypeError):
+        draws = sampler(torch.Size([count]))
+        if draws.shape == (count, *d.batch_shape, *d.event_shape):
+            return draws
+    return torch.stack([sampler() for _ in range(min(count, _MOST_SINGLE_DRAWS))])
 
 
 def call_in_double(function: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:

@@ -73,12 +73,20 @@ def log_density(d: Any, x: Tensor, inside: Tensor | None = None) -> Tensor:
     """``log_prob`` in float64, which no mask hides, and minus infinity off the support.
 
     There ``log_prob`` raises for the whole batch, or gives any number. If ``inside`` is given, it
-    stands in for such values meanwhile.
+    stands in for such values meanwhile. Raises ``NotImplementedError`` if there is no density to
+    be had, as for a flow that inverts only its own latest draw.
     """
+    try:
+        return _log_density(d, x, inside)
+    except (NotImplementedError, LookupError, AssertionError, ValueError) as error:
+        raise NotImplementedError(f"its support or its log_prob raises {error!r}") from error
+
+
+def _log_density(d: Any, x: Tensor, inside: Tensor | None) -> Tensor:
     event_dim, core = len(d.event_shape), unwrap(d)
     extra = event_dim - len(core.event_shape)
     if type(core).log_prob is dist.MixtureSameFamily.log_prob:
-        parts = log_density(core.component_distribution, x.unsqueeze(extra - event_dim - 1))
+        parts = _log_density(core.component_distribution, x.unsqueeze(extra - event_dim - 1), None)
         return sum_last((parts + core.mixture_distribution.logits).logsumexp(-1), extra)
     valid = _in_support(d, x)
     if inside is not None:

@@ -16,11 +16,20 @@ from torch.distributions import constraints
 
 from cesis_torch.mixtures.distributions import GaussianMixture, StudentTMixture
 from cesis_torch.model.maps import fallback
-from cesis_torch.model.maps.base import Map, Mapped, NoMap, call_in_double, compact, normal_cdf
+from cesis_torch.model.maps.base import (
+    Map,
+    Mapped,
+    NoMap,
+    call_in_double,
+    compact,
+    normal_cdf,
+    tensors_of,
+)
 from cesis_torch.model.maps.continuous import CONTINUOUS, scalar_map, student_stretch, times
 from cesis_torch.model.maps.density import is_continuous, sum_last, support_of
 from cesis_torch.model.maps.discrete import DISCRETE, category_probs, choose, enumerated, pick
 
+_ROUNDING_STEPS = 8  # a bound and a value each come from a few operations
 _SAMPLERS = ("__call__", "sample", "rsample")
 # Their classes restate torch's for Pyro, and draw from the same distributions.
 _FAITHFUL_MODULES = (
@@ -38,18 +47,39 @@ def find_map(d: Any) -> Map:
     return _builder(family)(d)
 
 
+def is_stock(d: Any) -> bool:
+    """Whether its class is torch's, Pyro's or ours, and its sampler is that class's."""
+    ours = type(d).__module__.startswith(("torch.", "pyro.", "cesis_torch.mixtures."))
+    return ours and not any(name in vars(d) for name in _SAMPLERS)
+
+
+def has_formula(d: Any) -> bool:
+    """Whether its map is known to be exact, given exact maps of the distributions inside it."""
+    family: type = type(d)
+    known = is_stock(d) and not isinstance(_builder(family), partial)
+    return known and (not isinstance(d, dist.MixtureSameFamily) or is_stock(d.mixture_distribution))
+
+
 def to_site(d: Any, x: Tensor, dtype: torch.dtype) -> Tensor:
-    """Cast to the site's dtype without rounding onto the edge of the support, or to infinity."""
+    """Cast to the site's dtype without rounding onto the edge of the support, or to infinity.
+
+    A value that is further out than rounding explains stays: the declared support is then wrong.
+    """
     x = x.to(dtype)
     if not dtype.is_floating_point or not is_continuous(d):
         return x
     support, limits = support_of(d), torch.finfo(dtype)
-    if support is constraints.simplex:
-        return x.clamp(min=limits.tiny)
+    x = x.clamp(limits.min, limits.max)
     low, high = getattr(support, "lower_bound", None), getattr(support, "upper_bound", None)
-    if high is None and (low is None or (isinstance(low, float) and low == 0)):
-        return x.clamp(limits.min if low is None else limits.tiny, limits.max)
-    return x.clamp(_just_inside(low, x, 1), _just_inside(high, x, -1))
+    if support is constraints.simplex or (high is None and isinstance(low, float) and low == 0):
+        return torch.where(x < 0, x, x.clamp(min=limits.tiny))
+    if low is None and high is None:
+        return x
+    inside = x.clamp(_just_inside(low, x, 1), _just_inside(high, x, -1))
+    bounds = (torch.as_tensor(b, device=x.device) for b in (low, high) if b is not None)
+    size = sum(bound.abs().nan_to_num(posinf=0) for bound in bounds)
+    rounding = _ROUNDING_STEPS * (limits.eps * size + limits.tiny)
+    return torch.where((inside - x).abs() > rounding, x, inside)
 
 
 def _just_inside(bound: Tensor | float | None, x: Tensor, inward: int) -> Tensor:
@@ -102,12 +132,15 @@ def _independent(d: Any) -> Map:
 
 
 def _transformed(d: Any) -> Map:
-    base = find_map(d.base_dist)
+    base, continuous = find_map(d.base_dist), is_continuous(d)
 
     def apply(u: Tensor) -> Mapped:
         x, log_ratio = base.apply(u)
+        if not continuous and x.is_floating_point():
+            x = x.to(next((t.dtype for t in tensors_of(d) if t.is_floating_point()), x.dtype))
         for transform in d.transforms:
-            x = call_in_double(transform, x.double())
+            # An atom may tie with the threshold, so it must be rounded as the sampler rounds it.
+            x = call_in_double(transform, x.double()) if continuous else transform(x)
         return x, log_ratio
 
     return Map(base.size, apply)

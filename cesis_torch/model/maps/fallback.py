@@ -22,6 +22,7 @@ from cesis_torch.model.maps.base import (
     in_double,
     normal_cdf,
     normal_log_density,
+    own_draws,
     tensors_of,
 )
 from cesis_torch.model.maps.continuous import times
@@ -189,21 +190,21 @@ def _bijection(d: Any) -> Transform:
     try:
         return biject_to(constraints.independent(support, len(d.event_shape) - support.event_dim))
     except NotImplementedError:
-        raise NoMap(f"torch has no bijection to its support, {support}") from None
+        raise NoMap(f"torch has no bijection to its support, {type(support).__name__}") from None
 
 
 def _draws(
     d: Any, unconstrain: Callable[[Tensor], Tensor], copies: int, device: torch.device
 ) -> Tensor:
     """Unconstrained draws that leave the run's noise alone."""
-    size = max(1, (d.batch_shape + d.event_shape).numel() // copies)
+    size = max(1, math.prod((*d.batch_shape, *d.event_shape)) // copies)
     count = -(-max(_FEWEST_DRAWS, min(_DRAWS, _MOST_ELEMENTS // size)) // copies)
     with torch.random.fork_rng([device] if device.type == "cuda" else []), torch.no_grad():
         torch.default_generator.manual_seed(0)
         if device.type == "cuda":
             torch.cuda.default_generators[device.index].manual_seed(0)
         draw = d if callable(d) else d.sample  # Pyro calls it, which may mean rsample
-        draws = unconstrain(draw(torch.Size([count])).double())
+        draws = unconstrain(own_draws(d, draw, count).double())
     return draws.flatten(0, 1)[: 4 * _DRAWS].unsqueeze(1) if copies > 1 else draws
 
 
