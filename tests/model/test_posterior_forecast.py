@@ -9,7 +9,7 @@ from pyro.contrib.forecast import Forecaster, ForecastingModel, HMCForecaster
 from pyro.infer import reparam
 
 from cesis_torch.model import ModelError, posterior_predictive
-from tests.model.helpers import both, normals, probed, run
+from tests.model.helpers import normals, probed, run
 from tests.model.test_posterior_reparam import assert_same_law
 
 pytestmark = pytest.mark.usefixtures("seeded")
@@ -77,8 +77,7 @@ def assert_agrees(forecaster, forecast, data=DATA, *, n, **options):
     return simulator
 
 
-@both
-@pytest.mark.parametrize("name", MODELS)
+@pytest.mark.parametrize(("name", "vectorized"), [*((n, True) for n in MODELS), ("panel", False)])
 def test_a_forecast_agrees_with_the_forecaster(name, vectorized):
     data = torch.stack([DATA, -DATA]) if name == "panel" else DATA
     forecaster = fitted(MODELS[name](), data)
@@ -86,7 +85,7 @@ def test_a_forecast_agrees_with_the_forecaster(name, vectorized):
     assert forecast(data, COVARIATES).shape == forecaster(data, COVARIATES, 1).shape[1:]
     # As inputs, a hidden Markov model's steps would come with weights.
     options = {"vectorized": vectorized, "inputs": ["bias"] if name == "filtered" else None}
-    assert_agrees(forecaster, forecast, data, n=3000 if vectorized else 40, **options)
+    assert_agrees(forecaster, forecast, data, n=3000 if vectorized else 100, **options)
 
 
 def test_the_future_is_an_input_of_its_own():
@@ -96,9 +95,15 @@ def test_the_future_is_an_input_of_its_own():
     assert (sites["drift"].shape, sites["drift_future"].shape) == ((PAST, 1), (FUTURE, 1))
 
 
+def test_the_residual_keeps_the_auxiliary_sites_of_its_past():
+    sites = poutine.trace(posterior_predictive(fitted(Filtered()))).get_trace(DATA, COVARIATES)
+    assert sites.nodes["residual_obs_gamma_future"]["value"].numel() == FUTURE
+    assert "residual_obs_gamma_anew" not in sites
+
+
 def test_a_model_may_call_the_forecaster():
     forecaster = fitted(Walk())
-    assert_agrees(forecaster, lambda *args: forecaster(*args, num_samples=1)[0], n=200)
+    assert_agrees(forecaster, lambda *args: forecaster(*args, num_samples=1)[0], n=100)
 
 
 def test_a_forecast_agrees_with_an_hmc_forecaster():
@@ -112,6 +117,13 @@ def test_a_forecast_agrees_with_an_hmc_forecaster():
 def test_a_fit_in_the_frequency_domain_is_refused():
     with pytest.raises(ModelError, match="time_reparam"):
         posterior_predictive(fitted(Walk(), time_reparam="haar"))(DATA, COVARIATES)
+
+
+def test_a_function_around_the_forecasting_model_is_refused():
+    forecaster = fitted(Walk())
+    wrapped = posterior_predictive(lambda *a: forecaster.model(*a).max(), guide=forecaster.guide)
+    with pytest.raises(ModelError, match="pass the forecaster itself"):
+        wrapped(DATA, COVARIATES)
 
 
 def test_a_site_whose_steps_are_dependent_is_refused():

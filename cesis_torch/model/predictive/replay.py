@@ -118,8 +118,11 @@ def check_fits(msg: Any, value: Tensor) -> None:
 
 
 def misfit(msg: Any, value: Tensor) -> ModelError:
+    hint = ""
+    if any(frame.name == "time" for frame in msg["cond_indep_stack"]):
+        hint = " To forecast with pyro.contrib.forecast, pass the forecaster itself as the model."
     return ModelError(
         f"The posterior has the site {msg['name']!r} with shape {tuple(value.shape)}, but the "
         f"model now wants {tuple(msg['fn'].shape())}. If it belongs to single data points, "
-        "list the other latent sites in sites=. Samples must not be grouped by chain."
+        "list the other latent sites in sites=. Samples must not be grouped by chain." + hint
     )
