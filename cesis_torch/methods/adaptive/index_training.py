@@ -41,7 +41,7 @@ class Sample(NamedTuple):
         """
         trend, shares = index.evaluate(self.linear, self.squares)
         residuals = (self.target - trend).clamp(self.lowest, self.highest)
-        side = 2 * (1 + (UNDERSHOOT_COST - 1) * (residuals > 0)) / (1 + UNDERSHOOT_COST)
+        side = 2 * (1 + (UNDERSHOOT_COST - 1) * (residuals > 0).float()) / (1 + UNDERSHOOT_COST)
         return residuals, self.weights * side, shares
 
     def error(self, index: Index) -> float:
