@@ -15,8 +15,6 @@ MANY_INPUTS = 20
 """Past this, learning the trend takes much of the budget, and wide draws have no weight."""
 MOST_RUNS = 12_000
 HOLD_OUT_EVERY = 5
-TWINS = 2
-"""The first round ends by running this many of its first points again."""
 
 
 @dataclass(frozen=True)
@@ -29,7 +27,6 @@ class Evidence:
         rounds: The round of each run.
         held_out: Runs that the index is never trained on.
         bulk: The 5%, 50% and 95% quantiles of the severity under the inputs' own distribution.
-        noisy: Whether runs at one point gave different outputs.
     """
 
     points: Tensor
@@ -42,7 +39,6 @@ class Evidence:
     held_out: Tensor
     level: float
     bulk: tuple[float, float, float]
-    noisy: bool
 
     @property
     def failed(self) -> Tensor:
@@ -81,7 +77,6 @@ def gather(context: Context) -> Evidence | None:
         held_out=torch.cat([i % HOLD_OUT_EVERY == 0 for i in rows]),
         level=level,
         bulk=_bulk(event.severity(rounds[0]), rounds[0].log_weights),
-        noisy=not torch.equal(rounds[0].outputs[:TWINS], rounds[0].outputs[-TWINS:]),
     )
 
 
@@ -98,11 +93,13 @@ def _round_quota(sizes: list[int]) -> int:
 
 def _rows(round_: Round, failed: Tensor, quota: int, generator: torch.Generator) -> Tensor:
     device = failed.device
-    if len(round_) <= quota:
-        return torch.arange(len(round_), device=device)
-    rows = torch.randint(len(round_), (quota,), generator=generator, device=device)
+    # Repeats come last, with no weight. Beside its repeat, a run would seem easy to predict.
+    count = int((round_.plan.log_weights > -math.inf).sum())
+    if count <= quota:
+        return torch.arange(count, device=device)
+    rows = torch.randint(count, (quota,), generator=generator, device=device)
     # The heaviest failures are the ones that the proposal is getting wrong.
-    failures = failed.nonzero().squeeze(-1)
+    failures = failed[:count].nonzero().squeeze(-1)
     heaviest = round_.log_weights[failures].topk(min(len(failures), 8)).indices
     return torch.cat([rows, failures[heaviest]]).unique()
 

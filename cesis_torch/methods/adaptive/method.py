@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 import numbers
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 
 from cesis_torch.estimation.records import Plan
-from cesis_torch.methods.adaptive import proposal, schedule, scouting
-from cesis_torch.methods.adaptive.evidence import TWINS, Evidence, gather
+from cesis_torch.methods.adaptive import proposal, replication, schedule, scouting
+from cesis_torch.methods.adaptive.evidence import Evidence, gather
 from cesis_torch.methods.adaptive.reduction import reduce
 from cesis_torch.methods.adaptive.steering import Aim, Outlook, Steering, sources
 from cesis_torch.methods.adaptive.surrogate import fit_surrogate
@@ -54,10 +54,7 @@ class Adaptive:
 
     def _blind_round(self, context: Context, runs: int) -> Plan:
         mixture = scouting.blind_mixture(context, self.spread)
-        if context.rounds or runs == context.remaining:
-            draws = draw_runs(mixture, runs, context.generator)
-        else:
-            draws = draw_runs(mixture, runs - TWINS, context.generator).with_twins(TWINS)
+        draws = draw_runs(mixture, runs, context.generator)
         efficiency = float(scouting.all_fail(context))
         return self._plan(draws, mixture, schedule.credit(context, runs, efficiency))
 
@@ -66,7 +63,13 @@ class Adaptive:
         tally = scouting.Tally.after(context)
         suspicious = tally.suggests_hidden_region(context, evidence=2)
         reduction = reduce(evidence, state, generator)
-        aim = Aim(fit_surrogate(evidence, reduction, generator), context.budget)
+        names = [field.name for field in fields(replication.Replication)]
+        stored = [state[f"replication.{n}"] for n in names if f"replication.{n}" in state]
+        last = replication.Replication(*stored) if stored else None
+        known = replication.replication_after(context, last, evidence)
+        aim = Aim(fit_surrogate(evidence, reduction, known.noisy, generator), context.budget)
+        repeats = replication.rows_to_repeat(context, runs, known, aim.surrogate.outliers)
+        known = replace(known, awaited=evidence.severity[repeats])
 
         observed = proposal.fit_failures(evidence, reduction.basis, generator)
         scale = scouting.scout_scale(self.spread, proposal.radius(observed))
@@ -83,10 +86,11 @@ class Adaptive:
         steering = Steering(
             aim, sources(aim.surrogate, target, observed, scouts, outlook, oversampling > 1)
         )
-        draws = draw_runs(steering.mixture, runs, generator, steering, oversampling)
+        draws = draw_runs(steering.mixture, runs - len(repeats), generator, steering, oversampling)
 
         efficiency = 0.0 if suspicious else schedule.efficiency(context, evidence, target.log_mass)
-        plan = self._plan(draws, steering.mixture, schedule.credit(context, runs, efficiency))
+        credit = schedule.credit(context, runs, efficiency)
+        plan = self._plan(draws.with_repeats(evidence.points[repeats]), steering.mixture, credit)
         unseen, notes = (0.0, ()) if climbing else unseen_share(context, aim.surrogate, draws)
         return replace(
             plan,
@@ -95,6 +99,7 @@ class Adaptive:
             unseen_share=unseen,
             state={
                 **reduction.state,
+                **{f"replication.{n}": getattr(known, n) for n in names},
                 **target.state(),
                 **tally.state(draws.points, lambda points: aim.surrogate(points)[0], scale),
             },

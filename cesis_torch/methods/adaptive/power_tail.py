@@ -1,4 +1,8 @@
-"""Noise whose tail falls only as a power, and so never quite ends."""
+"""Noise whose tail falls only as a power, and so never quite ends.
+
+Peaks over a threshold: the largest residuals get a generalised Pareto distribution, fitted by
+probability-weighted moments (Hosking and Wallis, 1987, Technometrics 29).
+"""
 
 from __future__ import annotations
 
@@ -9,43 +13,81 @@ import torch
 from torch import Tensor
 
 TAIL_SHARE = 0.04
+"""Far enough out to leave the noise's body, near enough to hold dozens of runs."""
 FEWEST_IN_TAIL = 20
+FEWEST_RUNS = round(FEWEST_IN_TAIL / TAIL_SHARE)
 LEAST_SHAPE = 0.1
+"""A lighter tail, as of Student's t with over 10 degrees of freedom, is exponential to any run."""
+RUNAWAY = 3.0
+"""Spreads past the threshold beyond which an output may be running away, as if unstable."""
+FAR = 2 * RUNAWAY
+"""Spreads short of the threshold beyond which a run is too safe to be running away."""
+MOST_MISSING = 2.0
+"""A true tail promises more runs than this beyond the largest one seen in e^-2 of studies."""
 
 
 class PowerTail(NamedTuple):
-    """A generalised Pareto law for the largest ``TAIL_SHARE`` of the residuals."""
+    """``P(residual > r) = TAIL_SHARE (1 + shape (r - start) / scale) ^ (-1 / shape)``."""
 
     start: float
     scale: float
     shape: float
 
-    @classmethod
-    def fit(cls, residuals: Tensor, far: Tensor) -> PowerTail | None:
-        """Fit by probability-weighted moments; None unless the tail is heavier than exponential.
-
-        The tail must show in the runs marked ``far`` from failure too. Otherwise it is only the
-        output running away once failure is near, as in an unstable system.
-        """
-        count = int(TAIL_SHARE * len(residuals))
-        if count < FEWEST_IN_TAIL:
-            return None
-        largest = residuals.topk(count + 1).values.double()
-        if (residuals[far] > largest[count // 4]).sum() < max(1, int(far.sum()) * TAIL_SHARE / 16):
-            return None
-        excess = largest[:-1] - largest[-1]
-        survival = (torch.arange(count, device=excess.device) + 0.35) / count
-        mean, weighted = float(excess.mean()), float((excess * survival).mean())
-        if not mean > 2 * weighted > 0:
-            return None
-        shape = 2 - mean / (mean - 2 * weighted)
-        error = 1 / math.sqrt(count)  # About the shape's, for an exponential tail.
-        if shape < max(LEAST_SHAPE, error):
-            return None
-        # Too light a tail gives a confident wrong number, and too heavy a one only costs runs.
-        return cls(float(largest[-1]), mean * (1 - shape), shape + 2 * error)
-
     def chance(self, residual: Tensor) -> Tensor:
         """Of a residual larger than this; 0 short of the tail, where it has nothing to say."""
         excess = (residual - self.start).clamp(min=0) / self.scale
         return TAIL_SHARE * (excess > 0) * (1 + self.shape * excess) ** (-1 / self.shape)
+
+
+class _Fit(NamedTuple):
+    tail: PowerTail
+    shape_error: float
+
+
+def fit_power_tail(residuals: Tensor, needed: Tensor) -> PowerTail | None:
+    """The tail of standardised residuals, if it is heavier than exponential.
+
+    A run fails if its residual exceeds ``needed``. An output that runs away once it fails, like
+    that of an oscillator on the edge of stability, has huge residuals under the lightest noise.
+    So failures count in full only if the runs far from failure bear the tail out. If not, it
+    must show with the overshoot cut off, or in the far runs alone.
+    """
+    # A power tail fills the range short of failure too, where a jump leaves it empty.
+    gradual = (needed <= FAR) | (residuals <= needed)
+    residuals, needed = residuals[gradual], needed[gradual]
+    far = needed > FAR
+    fit = _pareto(residuals, far)
+    if fit is not None:
+        beyond = fit.tail.chance(residuals[far].max()) - fit.tail.chance(needed[far])
+        if beyond.clamp(min=0).sum() > MOST_MISSING:
+            fit = None
+    fit = (
+        fit or _pareto(without_runaway(residuals, needed), far) or _pareto(residuals[far], far[far])
+    )
+    # Too light a tail gives a confident wrong number, and too heavy a one only costs runs.
+    return None if fit is None else fit.tail._replace(shape=fit.tail.shape + 2 * fit.shape_error)
+
+
+def without_runaway(residuals: Tensor, needed: Tensor) -> Tensor:
+    """How far an output goes once it has failed says nothing of the chance to fail."""
+    return torch.minimum(residuals, needed.clamp(min=0) + RUNAWAY)
+
+
+def _pareto(residuals: Tensor, far: Tensor) -> _Fit | None:
+    count = int(TAIL_SHARE * len(residuals))
+    if count < FEWEST_IN_TAIL:
+        return None
+    largest = residuals.topk(count + 1).values.double()
+    # The far runs must hold at least a quarter of their due of the tail's top quarter.
+    if (residuals[far] > largest[count // 4]).sum() < max(1, int(far.sum()) * TAIL_SHARE / 16):
+        return None
+    excess = largest[:-1] - largest[-1]
+    survival = (torch.arange(count, device=excess.device).to(excess) + 0.35) / count
+    mean, weighted = float(excess.mean()), float((excess * survival).mean())
+    if not mean > 2 * weighted > 0:
+        return None
+    shape = 2 - mean / (mean - 2 * weighted)
+    error = 1 / math.sqrt(count)  # About the shape's, for an exponential tail.
+    if shape < max(LEAST_SHAPE, error):
+        return None
+    return _Fit(PowerTail(float(largest[-1]), mean * (1 - shape), shape), error)

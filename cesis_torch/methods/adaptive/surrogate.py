@@ -46,6 +46,7 @@ class Surrogate:
         sharp: Whether it tells failures from safe runs almost without fault, as with no noise.
         doubtful: Whether failures can come unannounced, so that a small ``s`` may be far too small.
         tail: The noise's, if it falls only as a power.
+        outliers: Rows of the evidence, the highest above their prediction first.
     """
 
     reduction: Reduction
@@ -55,6 +56,7 @@ class Surrogate:
     sharp: bool
     doubtful: bool
     tail: PowerTail | None
+    outliers: Tensor
 
     def design(self, points: Tensor) -> Tensor:
         return self.features(self.reduction(points))
@@ -78,7 +80,7 @@ class Surrogate:
 
 
 def fit_surrogate(
-    evidence: Evidence, reduction: Reduction, generator: torch.Generator
+    evidence: Evidence, reduction: Reduction, noisy: bool, generator: torch.Generator
 ) -> Surrogate:
     rows = torch.ones_like(evidence.held_out)
     if reduction.overfitted and evidence.held_out.sum() >= 16:
@@ -97,14 +99,17 @@ def fit_surrogate(
         odds, jumpy = _from_failures(plain.design, features, failed, relevance), True
     sharp = odds.unseen_loss <= SHARP * float(relevance[failed].sum())
     # With no noise, or among many inputs, a long tail of residuals is mostly misfit.
-    credible = evidence.noisy and evidence.points.shape[1] <= MANY_INPUTS
-    tail = odds.view.tail if credible and odds.view is not None else None
+    tail, outliers = None, evidence.rounds[:0]
+    if evidence.points.shape[1] <= MANY_INPUTS and odds.view is not None:
+        tail = odds.view.tail if noisy else None
+        outliers = rows.nonzero().squeeze(-1)[odds.view.outliers]
+        outliers = outliers[evidence.severity[outliers].isfinite()]
 
     ratio = None
     if evidence.log_ratios is not None:
         log_ratios = evidence.log_ratios[rows].clamp(min=-100).float()
         ratio = plain.fit(log_ratios)[0], float(log_ratios.min()), float(log_ratios.max())
-    return Surrogate(reduction, features, odds, ratio, sharp, jumpy and not sharp, tail)
+    return Surrogate(reduction, features, odds, ratio, sharp, jumpy and not sharp, tail, outliers)
 
 
 def _relevance(evidence: Evidence) -> Tensor:

@@ -28,13 +28,14 @@ class Draws:
     groups: Tensor
     group_count: int
 
-    def with_twins(self, count: int) -> Draws:
-        """Run the first points again at the end, each sharing its weight with its twin."""
-        log_weights = self.log_weights.clone()
-        log_weights[:count] -= math.log(2)
-        columns = self.points, log_weights, self.groups
-        points, log_weights, groups = (torch.cat([column, column[:count]]) for column in columns)
-        return Draws(points, log_weights, groups, self.group_count)
+    def with_repeats(self, points: Tensor) -> Draws:
+        """End with runs at these points, which have no weight and so enter no estimate."""
+        return Draws(
+            torch.cat([self.points, points]),
+            torch.cat([self.log_weights, points.new_full((len(points),), -math.inf)]),
+            torch.cat([self.groups, self.groups[-1:].expand(len(points))]),
+            self.group_count,
+        )
 
 
 class EvenSampler:

@@ -7,11 +7,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from cesis_torch.methods.adaptive.power_tail import PowerTail
+from cesis_torch.methods.adaptive.power_tail import PowerTail, fit_power_tail, without_runaway
 from cesis_torch.methods.adaptive.smoother import Ridge
 
 SOFT_LIMIT = 50.0
-RUNAWAY = 3.0
 JUMP = 2.2
 """The log of a ratio of spreads."""
 
@@ -32,6 +31,7 @@ class View:
     knot_odds: Tensor
     jumpy: bool
     tail: PowerTail | None
+    outliers: Tensor
 
     def log_odds(self, design: Tensor) -> Tensor:
         return self.odds_of_residual(self.needed_residual(design))
@@ -60,19 +60,16 @@ def fit_view(plain: Ridge, target: Tensor) -> tuple[View, Tensor]:
     spread, log_spread = _fit_spread(plain, target - predicted)
     residuals, needed = (target - predicted) / log_spread.exp(), -predicted / log_spread.exp()
     relevant = plain.weights > plain.weights.max() / 3
-    # A power tail fills the range short of failure too, where a jump leaves it empty.
-    far = needed > 2 * RUNAWAY
-    gradual = relevant & ~(far & (target > 0))
-    tail = PowerTail.fit(residuals[gradual], far[gradual])
-    # An output may run away once it has failed, which says nothing of the chance to fail.
-    residuals = torch.minimum(residuals, needed.clamp(min=0) + RUNAWAY)
+    tail = fit_power_tail(residuals[relevant], needed[relevant])
+    outliers = residuals.masked_fill(~relevant, -torch.inf).argsort(descending=True)
+    residuals = without_runaway(residuals, needed)
     knots, knot_odds = _residual_odds(residuals, plain.weights.square())
     at_failures = log_spread[(target > 0) & relevant]
     jumpy = bool(knots[-1] > -1.2 * knot_odds[-1]) or bool(
         len(at_failures) and at_failures.quantile(0.8) - log_spread.quantile(0.2) > JUMP
     )
     spread_range = float(log_spread.min()), float(log_spread.max())
-    view = View(location, spread, spread_range, knots, knot_odds, jumpy, tail)
+    view = View(location, spread, spread_range, knots, knot_odds, jumpy, tail, outliers)
     return view, view.odds_of_residual(needed)
 
 

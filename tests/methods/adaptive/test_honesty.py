@@ -109,6 +109,20 @@ def test_a_region_that_the_trend_hides_among_many_inputs_is_found_or_flagged():
     assert low <= probability <= high or "hidden-region" in result.warning_codes
 
 
+def test_wide_runs_that_keep_failing_unforeseen_raise_the_alarm_and_get_no_credit(monkeypatch):
+    def model():
+        x = normals(40)
+        return torch.maximum(x[..., 0] - 4.5, 30 * (x[..., 1:].sum(-1) / math.sqrt(39) - 3.5))
+
+    def blind_to_the_second_region(self, points):
+        return 8 * (points[:, 0] - 4.5), torch.zeros_like(points[:, 0])
+
+    monkeypatch.setattr(Surrogate, "__call__", blind_to_the_second_region)
+    result = study(model, 0.0, 3000)
+    assert "hidden-region" in result.warning_codes
+    assert result.record.rounds[-2].plan.credit == 0
+
+
 def test_an_impossible_event_gets_a_bound_and_a_certain_one_gets_one():
     impossible = study(lambda: normals(1)[..., 0].tanh(), 2.0, 1000)
     assert (impossible.probability, impossible.reliable) == (0, False)

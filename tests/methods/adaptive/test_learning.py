@@ -5,7 +5,7 @@ from scipy import stats
 from cesis_torch.methods.adaptive.directions import distinct_directions, principal_directions
 from cesis_torch.methods.adaptive.index import measure_saturation
 from cesis_torch.methods.adaptive.index_prior import Parts, Prior
-from cesis_torch.methods.adaptive.power_tail import PowerTail
+from cesis_torch.methods.adaptive.power_tail import fit_power_tail
 from cesis_torch.methods.adaptive.smoother import Ridge, logistic
 from cesis_torch.methods.adaptive.view import fit_view
 from tests.methods.adaptive.helpers import SIGMAS, tail
@@ -50,11 +50,18 @@ def test_a_view_learns_the_chance_from_an_output_whose_spread_changes():
 def test_a_power_tail_is_recognised_and_extended():
     noise = normal(50_000) / normal(3, 50_000, seed=2).square().mean(0).sqrt()
     far = torch.arange(50_000) % 5 == 0
-    fitted = PowerTail.fit(noise, far)
+    needed = torch.where(far, 1000.0, 1.0)
+    fitted = fit_power_tail(noise, needed)
     # Student's t with 3 degrees of freedom, beyond the sample's reach.
     assert 0.1 < float(fitted.chance(torch.tensor(80.0))) / stats.t(3).sf(80) < 10
-    assert PowerTail.fit(normal(50_000), far) is None
-    assert PowerTail.fit(normal(50_000).where(far, noise), far) is None
+    assert fit_power_tail(normal(50_000), needed) is None
+    assert fit_power_tail(normal(50_000).where(far, noise), needed) is None
+
+
+def test_a_few_failures_that_run_away_make_no_power_tail_of_gaussian_noise():
+    residuals, needed = normal(5000), torch.linspace(0, 20, 5000)
+    residuals[:6] = torch.tensor([80.0, 40, 30, 20, 15, 10])
+    assert fit_power_tail(residuals, needed) is None
 
 
 def test_saturation_tells_uniform_inputs_from_normal_and_skewed_ones():

@@ -61,13 +61,24 @@ def test_a_round_has_exactly_its_runs_in_near_equal_replicates(runs, oversamplin
     assert draws.log_weights.isfinite().all()
 
 
-def test_twins_leave_every_replicates_estimate_as_it_was():
+def test_repeats_leave_every_replicates_estimate_as_it_was():
     draws = draw_runs(off_centre(2, 2), 40, torch.Generator().manual_seed(0))
 
     def sums(d):
         values = d.log_weights.exp() * d.points[:, 0].exp()
         return values.new_zeros(d.group_count).index_add_(0, d.groups, values)
 
-    twinned = draws.with_twins(2)
-    assert torch.equal(twinned.points[:2], twinned.points[-2:])
-    torch.testing.assert_close(sums(twinned), sums(draws))
+    repeated = draws.with_repeats(draws.points[:2])
+    assert torch.equal(repeated.points[:2], repeated.points[-2:])
+    torch.testing.assert_close(sums(repeated), sums(draws))
+
+
+def test_thinning_in_order_of_contribution_removes_nearly_all_of_its_own_variance():
+    rows, pool, size = 200, 400, 50
+    generator = torch.Generator().manual_seed(0)
+    failed = (torch.rand(rows, pool, generator=generator) < 0.3).double()
+    rates = torch.ones_like(failed)
+    kept, _ = thin(rates, 0 * rates, 0.01 + 0.98 * failed, size, generator)
+    # In order, a systematic sample is within one failure of its due. In any order, about three.
+    found = failed.flatten()[kept].view(rows, size).sum(1)
+    assert (found - failed.sum(1) * size / pool).abs().max() <= 1

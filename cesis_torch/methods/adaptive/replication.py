@@ -1,0 +1,62 @@
+"""Whether the simulator has noise. That is presumed, until repeated runs show otherwise.
+
+Two runs that tie show little: the output may sit at a floor or a ceiling, be a count, or jump only
+rarely. So the runs repeated are the outliers, which the surrogate explains worst. If those come
+out the same again, they are the surrogate's misfit. If noise made them, they do not.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from cesis_torch.methods.adaptive.evidence import Evidence
+from cesis_torch.methods.adaptive.power_tail import FEWEST_RUNS
+from cesis_torch.methods.base import Context
+
+REPEATS = 3
+"""In each round, so that one outlier of misfit does not hide the noise behind the next."""
+ROUNDING = 1e-5
+"""Of the output's usual range. A batch's size can change the last bits of a matrix product."""
+
+
+@dataclass(frozen=True)
+class Replication:
+    """What the repeats have shown.
+
+    Attributes:
+        ties: The repeats that gave their first severity again.
+        differences: Those that did not.
+        awaited: The first severities of the runs that this round ends by repeating.
+    """
+
+    ties: Tensor
+    differences: Tensor
+    awaited: Tensor
+
+    @property
+    def noisy(self) -> bool:
+        return bool(self.differences > 0 or self.ties == 0)
+
+
+def replication_after(
+    context: Context, last: Replication | None, evidence: Evidence
+) -> Replication:
+    """Add the last round's repeats to the count."""
+    severity = context.event.severity(context.rounds[-1])
+    if last is None:
+        return Replication(severity.new_zeros(()), severity.new_zeros(()), severity[:0])
+    low, _, high = evidence.bulk
+    tolerance = ROUNDING * (high - low) if math.isfinite(high - low) else 0.0
+    again = severity[len(severity) - len(last.awaited) :]
+    tied = torch.isclose(again, last.awaited, rtol=0, atol=tolerance)
+    return Replication(last.ties + tied.sum(), last.differences + (~tied).sum(), severity[:0])
+
+
+def rows_to_repeat(context: Context, runs: int, known: Replication, outliers: Tensor) -> Tensor:
+    """The first of ``outliers``, if a later round could fit a tail and noise is still in doubt."""
+    useful = FEWEST_RUNS <= context.spent + runs < context.budget and not known.differences
+    return outliers[: REPEATS * useful]

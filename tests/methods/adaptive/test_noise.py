@@ -1,0 +1,84 @@
+"""Heavy-tailed noise is flagged however it hides, and light noise or none is not."""
+
+import math
+
+import pyro.distributions as dist
+import pytest
+import torch
+
+from tests.methods.adaptive.helpers import normals, study
+
+
+def heavy(x, scale=0.003):
+    return dist.StudentT(2.0, x, scale).sample()
+
+
+def floor():
+    return heavy(normals(1)[..., 0]).clamp(min=2)
+
+
+def ceiling_and_floor():
+    return heavy(normals(1)[..., 0]).clamp(2, 6)
+
+
+def counts():
+    return (20 * heavy(normals(1)[..., 0])).floor() / 20
+
+
+def rare_jumps():
+    x = normals(1)[..., 0]
+    return torch.where(torch.rand_like(x) < 0.1, heavy(x, 0.02), x)
+
+
+def minus_infinity():
+    x = normals(1)[..., 0]
+    return heavy(x).where(x > 1.5, -math.inf)
+
+
+def broken():
+    x = normals(1)[..., 0]
+    return heavy(x).where(x > 1.5, math.nan)
+
+
+def noise_shown(result):
+    return bool(result.record.rounds[-1].plan.state["replication.differences"])
+
+
+@pytest.mark.parametrize(
+    "model", [floor, ceiling_and_floor, counts, rare_jumps, minus_infinity, broken]
+)
+def test_noise_is_found_though_most_repeated_runs_would_tie(model):
+    assert noise_shown(study(model, 5.305, 2000, on_error="safe"))
+
+
+@pytest.mark.parametrize("model", [floor, rare_jumps])
+def test_a_power_tail_behind_ties_is_flagged(model):
+    # Ordinary inputs fail too rarely to be seen, and that is most of the probability.
+    assert "heavy-tailed-noise" in study(model, 5.305, 8000).warning_codes
+
+
+def test_outliers_that_repeat_exactly_are_not_taken_for_noise():
+    def model():
+        x = normals(1)[..., 0].double()
+        # Looks like Cauchy noise to any regression, but is a function of the input.
+        return x + 0.003 * (1e4 * x).tan().clamp(-100, 100)
+
+    result = study(model, 5.3, 4000)
+    assert not noise_shown(result)
+    assert "heavy-tailed-noise" not in result.warning_codes
+
+
+def test_gaussian_shaking_is_not_called_heavy_tailed():
+    def peak_response():
+        x = normals(3)
+        frequency, damping = 22 * (0.25 * x[..., 0]).exp(), 0.05 * (0.3 * x[..., 1]).exp()
+        u = v = peak = torch.zeros_like(frequency)
+        # The explicit steps turn unstable for the very stiffest oscillators.
+        for force in 6 * (0.4 * x[..., 2]).exp() * torch.randn(40, *u.shape):
+            v = v + 0.03 * (force - 2 * damping * frequency * v - frequency**2 * u)
+            u = u + 0.03 * v
+            peak = torch.maximum(peak, u.abs())
+        return peak
+
+    results = [study(peak_response, 0.3, 6000, seed, on_error="failure") for seed in range(8)]
+    assert sum("heavy-tailed-noise" in result.warning_codes for result in results) <= 2
