@@ -54,7 +54,9 @@ class Adaptive:
 
     def _blind_round(self, context: Context, runs: int) -> Plan:
         mixture = scouting.blind_mixture(context, self.spread)
-        draws = draw_runs(mixture, runs, context.generator)
+        twins = 0 if context.rounds or runs == context.remaining else replication.TWINS
+        draws = draw_runs(mixture, runs - twins, context.generator)
+        draws = draws.with_repeats(draws.points[:twins])
         efficiency = float(scouting.all_fail(context))
         return self._plan(draws, mixture, schedule.credit(context, runs, efficiency))
 

@@ -17,6 +17,8 @@ from cesis_torch.methods.adaptive.evidence import Evidence
 from cesis_torch.methods.adaptive.power_tail import FEWEST_RUNS
 from cesis_torch.methods.base import Context
 
+TWINS = 2
+"""The first round ends by repeating this many of its first runs, which shows most noise."""
 REPEATS = 3
 """In each round, so that one outlier of misfit does not hide the noise behind the next."""
 ROUNDING = 1e-5
@@ -46,11 +48,15 @@ def replication_after(
     context: Context, last: Replication | None, evidence: Evidence
 ) -> Replication:
     """Add the last round's repeats to the count."""
-    severity = context.event.severity(context.rounds[-1])
-    if last is None:
-        return Replication(severity.new_zeros(()), severity.new_zeros(()), severity[:0])
     low, _, high = evidence.bulk
     tolerance = ROUNDING * (high - low) if math.isfinite(high - low) else 0.0
+    if last is None:  # Twins can show noise, but never its absence.
+        first = context.rounds[0]
+        severity, points = context.event.severity(first), first.plan.points
+        tied = torch.isclose(severity[:TWINS], severity[-TWINS:], rtol=0, atol=tolerance)
+        differences = (~tied & (points[:TWINS] == points[-TWINS:]).all(1)).sum()
+        return Replication(torch.zeros_like(differences), differences, severity[:0])
+    severity = context.event.severity(context.rounds[-1])
     again = severity[len(severity) - len(last.awaited) :]
     tied = torch.isclose(again, last.awaited, rtol=0, atol=tolerance)
     return Replication(last.ties + tied.sum(), last.differences + (~tied).sum(), severity[:0])

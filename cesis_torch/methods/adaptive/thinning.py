@@ -91,7 +91,6 @@ def draw_runs(
     )
     size, longer = divmod(runs, count)
     sizes = [size + 1] * longer + [size] * (count - longer)
-    sampler = EvenSampler(mixture, math.ceil(sizes[0] * oversampling), generator)
     points, log_weights = [], []
     done = 0
     while done < count:
@@ -100,7 +99,7 @@ def draw_runs(
         together = min(
             sizes[done:].count(size), max(1, BLOCK_NUMBERS // (pool * max(dimension, 16)))
         )
-        candidates, weights, shares = sampler.draw(together, pool)
+        candidates, weights, shares = EvenSampler(mixture, pool, generator).draw(together, pool)
         if preference is not None and pool > size:
             rates, chances = preference(
                 candidates.unflatten(0, (together, pool)),
