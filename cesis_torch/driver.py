@@ -11,9 +11,9 @@ import torch
 from cesis_torch.estimation.records import OnError, Tail
 from cesis_torch.execution import progress as progress_bars
 from cesis_torch.execution.executors import pool_for
-from cesis_torch.execution.sending import check_sendable
+from cesis_torch.execution.sending import pickled
 from cesis_torch.methods.base import Method
-from cesis_torch.model.simulator import DEFAULT_MEMORY_LIMIT
+from cesis_torch.model.simulator import DEFAULT_MEMORY_LIMIT, Simulator
 from cesis_torch.result import Result
 from cesis_torch.study import Study
 
@@ -40,6 +40,7 @@ def estimate(
     on_error: OnError = "raise",
     device: torch.device | str | None = None,
     progress: bool | None = None,
+    frozen_noise: bool = False,
 ) -> Result:
     """Estimate ``P(Y > threshold)``, where ``Y`` is the output of a Pyro model.
 
@@ -68,6 +69,7 @@ def estimate(
             ``"safe"``. It is never dropped.
         device: Where the fitting runs. Default: where the model's tensors are.
         progress: Whether to show a bar. Default: on a terminal or in a notebook.
+        frozen_noise: The model seeds a generator with a constant on purpose.
 
     Raises:
         ModelError: The model cannot be studied as it is written.
@@ -84,28 +86,10 @@ def estimate(
         >>> abs(result.probability - 6.871e-4) < 4 * result.std_error
         True
     """
+    arguments = dict(locals())
+    del arguments["executor"], arguments["progress"]
     # Refuse these two before the probe spends a run.
-    check_sendable(pool_for(executor), (model, args, kwargs))
-    progress = progress_bars.wanted(progress)
-    study = Study(
-        model,
-        threshold,
-        budget=budget,
-        probability=probability,
-        inputs=inputs,
-        output=output,
-        tail=tail,
-        args=args,
-        kwargs=kwargs,
-        vectorized=vectorized,
-        memory_limit=memory_limit,
-        method=method,
-        target_cov=target_cov,
-        seed=seed,
-        checkpoint=checkpoint,
-        same_model=same_model,
-        on_error=on_error,
-        device=device,
-        inputs_only=False,
-    )
-    return study.run(executor=executor, progress=progress)
+    progress, pool = progress_bars.wanted(progress), pool_for(executor)
+    if pool is not None and not pool.shares_memory:
+        pickled(Simulator(model, args=args, kwargs=kwargs))
+    return Study(**arguments, inputs_only=False).run(executor=executor, progress=progress)

@@ -26,7 +26,7 @@ from cesis_torch.methods.base import Method
 from cesis_torch.model.simulator import DEFAULT_MEMORY_LIMIT, Simulator
 from cesis_torch.result import Result
 
-CHANGEABLE = ("budget", "target_cov", "on_error")
+CHANGEABLE = ("budget", "target_cov", "on_error", "same_model", "frozen_noise")
 
 
 class Study:
@@ -74,14 +74,11 @@ class Study:
         same_model: bool = False,
         on_error: OnError = "raise",
         device: torch.device | str | None = None,
+        frozen_noise: bool = False,
         inputs_only: bool = True,
     ) -> None:
         method = Adaptive() if method is None else method
-        settings = Settings(
-            threshold, probability, budget, tail, method, vectorized, target_cov, seed, on_error
-        )
-        if kwargs is not None and not isinstance(kwargs, Mapping):
-            raise TypeError(f"kwargs must be a dict of the model's arguments; got {kwargs!r}.")
+        settings = Settings.among(locals())
         simulator = Simulator(
             model,
             inputs=inputs,
@@ -89,8 +86,8 @@ class Study:
             args=args,
             kwargs=kwargs,
             vectorized=vectorized,
-            memory_limit=memory_limit,
-            inputs_only=flag("inputs_only", inputs_only),
+            memory_limit=settings.memory_limit,
+            inputs_only=settings.inputs_only,
         )
         path = None if checkpoint is None else as_path(checkpoint, "checkpoint")
         self._loop = Loop(
@@ -100,6 +97,7 @@ class Study:
             None if path is None else Journal(path, patient=inputs_only),
             same_model=flag("same_model", same_model),
         )
+        self._vouched = self._loop.same_model
         self._desk = Desk(self._loop)
         self._loop.refresh()
 
@@ -139,7 +137,8 @@ class Study:
         """Run the model until the study is done. This goes on after an error or Ctrl-C too.
 
         Args:
-            changes: New values for ``on_error``, ``target_cov`` or, if larger, ``budget``.
+            changes: New values for ``on_error``, ``target_cov``, ``same_model``, ``frozen_noise``
+                or, if larger, ``budget``.
         """
         loop, pool, shown = self._loop, pool_for(executor), progress_bars.wanted(progress)
         if loop.simulator.inputs_only:
@@ -150,6 +149,8 @@ class Study:
         if not changes.keys() <= set(CHANGEABLE):
             fixed = ", ".join(sorted(changes.keys() - set(CHANGEABLE)))
             raise TypeError(f"A study can change {', '.join(CHANGEABLE)}; but not {fixed}.")
+        loop.same_model = flag("same_model", changes.pop("same_model", False)) or self._vouched
+        self._vouched = False  # The word given at the start does not cover later changes.
         settings = replace(loop.settings, **changes)
         if settings.budget < loop.settings.budget:
             raise ValueError(f"The budget of {loop.settings.budget} can grow but not shrink.")
@@ -191,10 +192,12 @@ class Study:
     def _way_on(self) -> str:
         loop = self._loop
         kept = f"No finished run is lost ({loop.spent:,} of {loop.settings.budget:,})."
+        if not loop.finished_runs:
+            kept = "No run of the study had finished."
         if loop.journal is not None and loop.journal.is_current:
             return f"{kept} Make the same call again to resume from {loop.journal.path}."
         return (
-            f"{kept} The exception's attribute `study` holds them (in a console or notebook, "
+            f"{kept} The exception's attribute `study` holds the study (in a console or notebook, "
             "sys.last_value.study): study.run() resumes, and study.result() gives the estimate "
             "so far."
         )

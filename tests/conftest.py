@@ -1,3 +1,7 @@
+import importlib
+import sys
+
+import pytest
 import torch
 from hypothesis import settings
 
@@ -6,3 +10,26 @@ settings.load_profile("seeded")
 
 # Test workers run side by side, and small tensors gain nothing from threads.
 torch.set_num_threads(1)
+
+
+@pytest.fixture
+def user_module(tmp_path, monkeypatch):
+    """A function that writes a module where a user would keep one, and imports or reloads it."""
+    folder, names = tmp_path / "project", set()
+    folder.mkdir()
+    monkeypatch.syspath_prepend(folder)
+    monkeypatch.setattr(sys, "dont_write_bytecode", True)
+
+    def write(name, text):
+        path = folder.joinpath(*name.split(".")).with_suffix(".py")
+        path.parent.mkdir(exist_ok=True)
+        (path.parent / "__init__.py").touch()
+        path.write_text(text)
+        importlib.invalidate_caches()
+        names.update((name, name.partition(".")[0]))
+        return importlib.reload(importlib.import_module(name))
+
+    write.folder = folder
+    yield write
+    for name in names:
+        sys.modules.pop(name, None)

@@ -18,6 +18,7 @@ from cesis_torch.execution.record import StudyRecord
 from cesis_torch.execution.repeats import Repeats
 from cesis_torch.mixtures import GaussianMixture, StudentTMixture
 from cesis_torch.mixtures.subspace import SubspaceMixture
+from cesis_torch.model.fingerprint import Fingerprint
 from cesis_torch.model.layout import Layout
 
 STORED_PROPOSALS: dict[str, type] = {
@@ -34,6 +35,7 @@ def study_entry(record: StudyRecord) -> Entry:
         "repeats": dataclasses.asdict(record.repeats),
         "stop_reason": record.stop_reason,
         "notes": [dataclasses.asdict(note) for note in record.notes],
+        "fingerprint": record.fingerprint and dataclasses.asdict(record.fingerprint),
         "settings": dict(record.settings),
     }
     return Entry("study", 0, fields)
@@ -114,6 +116,7 @@ def _assemble(
         _notes(study["notes"]),
         study["settings"],
         Repeats(**study.get("repeats", {})),
+        Fingerprint(**study["fingerprint"]) if study.get("fingerprint") else None,
     )
     return record, open_round
 

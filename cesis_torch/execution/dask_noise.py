@@ -21,6 +21,7 @@ def keep_dask_apart() -> None:
 @functools.lru_cache(maxsize=1)
 def _rebind(_loaded_modules: int) -> None:
     shared, own = random.random.__self__, random.Random()  # type: ignore[attr-defined]
+    own._is_no_noise_ = True  # type: ignore[attr-defined]
     draws = [name for name, f in vars(random).items() if getattr(f, "__self__", None) is shared]
     stand_ins = {id(getattr(random, name)): getattr(own, name) for name in draws}
     stand_ins[id(random)] = SimpleNamespace(**vars(random) | {n: getattr(own, n) for n in draws})

@@ -7,7 +7,7 @@ import itertools
 import time
 import uuid
 from collections import Counter, deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from dataclasses import replace
 from typing import Self
 
@@ -15,7 +15,7 @@ from cesis_torch.execution import worker
 from cesis_torch.execution.executors import Pool
 from cesis_torch.execution.numerics import Numerics
 from cesis_torch.execution.open_round import Runs
-from cesis_torch.execution.sending import home_module, pickled
+from cesis_torch.execution.sending import pickled
 from cesis_torch.execution.worker import TASK_SECONDS, Bundle, Job, Piece, Reply, Task
 from cesis_torch.model.simulator import Simulator
 
@@ -49,16 +49,32 @@ class Dispatcher:
 
     With ``bundle``, quick pieces share a task to spread its cost. They are still run one by one,
     so that no result depends on timing.
+
+    Args:
+        unchecked: The paths in the model at which a worker's copy may differ.
+        on_unseeded: Called if a worker finds a generator that the probe did not.
     """
 
-    def __init__(self, simulator: Simulator, pool: Pool, *, bundle: bool) -> None:
+    def __init__(
+        self,
+        simulator: Simulator,
+        pool: Pool,
+        unchecked: Collection[str],
+        on_unseeded: Callable[[], None],
+        *,
+        bundle: bool,
+    ) -> None:
+        self._unchecked, self._on_unseeded = unchecked, on_unseeded
         self._simulator = simulator
         self._pool = pool
         self._bundle = bundle
         self._token = uuid.uuid4().hex
         self._payload: bytes | None = None
-        self._by_value = False
+        self._by_value = True
         self._pieces_per_task = 1
+        self._serials = itertools.count()
+        self._supplied: dict[str, int] = {}
+        self._last_by_value, self._first_error = -1, ""
         self._in_flight: dict[cf.Future[Reply], Task] = {}
         self._again: deque[tuple[list[Piece], bool]] = deque()
         self._deaths: Counter[int] = Counter()
@@ -126,8 +142,8 @@ class Dispatcher:
                 company = [chosen, *(task.pieces for task in self._in_flight.values())]
                 if any(self._is_suspect(group[0]) for group in company):
                     return
-            model = self._pickled_model() if with_model else None
-            task = Task(job, chosen, self._token, model, Numerics.current())
+            model = self._pickled_model() if with_model and not self._pool.broadcasts else None
+            task = Task(job, chosen, self._token, model, Numerics.current(), next(self._serials))
             try:
                 self._in_flight[self._pool.submit(task)] = task
             except cf.BrokenExecutor:
@@ -143,31 +159,43 @@ class Dispatcher:
         task = self._in_flight[future]
         try:
             reply = future.result()
-        except cf.BrokenExecutor as error:
-            if not self._pool.restartable:
+        except Exception as error:
+            if not (deaths := self._pool.deaths(error)):
                 raise
-            return self._after_death(task, error)
+            return self._after_death(task, error, deaths)
+        if reply.unseeded:
+            self._on_unseeded()
         if reply.load_error is not None:
-            if self._by_value and task.model == self._payload:
-                raise RuntimeError(
-                    f"A worker could not load the model ({reply.load_error}). Every module that "
-                    "the model uses must be installed where the workers run."
-                )
-            if not self._by_value:
-                self._by_value, self._payload = True, None
+            self._after_load_error(task, reply.load_error)
         if not reply.runs:
             self._again.append((task.pieces, True))
+            if self._pool.broadcasts and task.serial > self._supplied.get(reply.worker, -1):
+                # The tasks that are already on their way will ask too, and need no second copy.
+                self._pool.supply(reply.worker, self._token, self._pickled_model())
+                self._supplied[reply.worker] = next(self._serials)
         elif self._bundle:
             self._again.extend(([piece], False) for piece in task.pieces[reply.pieces :])
             fitting = int(TASK_SECONDS * reply.pieces / max(reply.seconds, 1e-6))
             self._pieces_per_task = max(1, min(fitting, 2 * reply.pieces, MAX_TASK_PIECES))
         return reply.runs
 
-    def _after_death(self, task: Task, error: Exception) -> list[Runs]:
-        """One worker's death ends every task of a local pool. Find the run to blame, if any."""
+    def _after_load_error(self, task: Task, error: str) -> None:
+        """Let workers import what they could not take by value. They check the outcome."""
+        if self._by_value:
+            self._by_value, self._payload, self._first_error = False, None, error
+            self._supplied.clear()
+            self._last_by_value = next(self._serials)
+        elif task.serial > self._last_by_value:
+            raise RuntimeError(
+                f"A worker could not load the model ({'; '.join({self._first_error: 0, error: 0})}"
+                "). Every library that the model uses must be installed where the workers run."
+            )
+
+    def _after_death(self, task: Task, error: Exception, deaths: int) -> list[Runs]:
+        """A worker's death ends other tasks than the one at fault. Find the run to blame."""
         piece = task.pieces[0]
         if not self._is_suspect(piece):
-            self._deaths.update(piece.start for piece in task.pieces)
+            self._deaths.update({piece.start: deaths for piece in task.pieces})
             self._again.extend(([piece], True) for piece in task.pieces)
             return []
         if len(piece.points) > 1:
@@ -180,6 +208,7 @@ class Dispatcher:
 
     def _pickled_model(self) -> bytes:
         if self._payload is None:
-            module = home_module(self._simulator.model) if self._by_value else None
-            self._payload = pickled(self._simulator, module)
+            self._payload = pickled(
+                self._simulator, by_value=self._by_value, unchecked=self._unchecked
+            )
         return self._payload

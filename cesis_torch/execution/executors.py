@@ -6,13 +6,15 @@ import concurrent.futures as cf
 import multiprocessing
 import os
 import sys
+from contextlib import suppress
 from typing import Any
 
 import loky
+import psutil
 import torch
 
 from cesis_torch.execution.settings import whole_number
-from cesis_torch.execution.worker import Reply, Task, start_local_worker, work
+from cesis_torch.execution.worker import Reply, Task, receive, start_local_worker, work
 
 MAX_PROCESSES = 1024
 UNKNOWN_WIDTH = 128
@@ -22,6 +24,8 @@ class Pool:
     """A user's ``concurrent.futures.Executor``. It is left running."""
 
     restartable = False
+    broadcasts = False
+    """Whether :meth:`supply` reaches a given worker. Otherwise the model rides with a task."""
 
     def __init__(self, executor: Any) -> None:
         self._executor = executor
@@ -34,6 +38,13 @@ class Pool:
     def submit(self, task: Task) -> cf.Future[Reply]:
         return self._executor.submit(work, task)
 
+    def supply(self, worker: str, token: str, model: bytes) -> None:
+        raise NotImplementedError
+
+    def deaths(self, error: Exception) -> int:
+        """How many workers died under a task that ended so; 0 if the study cannot go on."""
+        return int(self.restartable and isinstance(error, cf.BrokenExecutor))
+
     def withdraw(self, future: cf.Future[Reply]) -> bool:
         """Cancel a task if it has not started."""
         return future.cancel()
@@ -45,13 +56,26 @@ class Pool:
 class DaskPool(Pool):
     """A Dask client. Dask itself repeats the task of a worker that dies."""
 
+    broadcasts = True
+
     def __init__(self, client: Any) -> None:
         super().__init__(client.get_executor(pure=False))
         self._client = client
 
     def width(self) -> int:
         # Tasks to spare hide the scheduler's delay, and make an adaptive cluster grow.
-        return 2 * max(len(self._client.nthreads()), 2)
+        threads = self._client.nthreads()
+        return max(sum(threads.values()) + len(threads), 4)
+
+    def supply(self, worker: str, token: str, model: bytes) -> None:
+        # A worker that has left meanwhile needs no model.
+        with suppress(OSError):
+            self._client.run(receive, token, model, workers=[worker], on_error="ignore")
+
+    def deaths(self, error: Exception) -> int:
+        if not isinstance(error, sys.modules["distributed"].KilledWorker):
+            return 0
+        return max(getattr(error, "allowed_failures", 0) + 1, 1)
 
     def withdraw(self, future: cf.Future[Reply]) -> bool:
         return False  # Dask does not say whether it has started, and would discard its result.
@@ -89,8 +113,7 @@ class LocalPool(Pool):
 
 def _can_fork() -> bool:
     """A fork spares each worker the import of torch, but is safe only with no other thread."""
-    threads = "/proc/self/task"
-    alone = os.path.isdir(threads) and len(os.listdir(threads)) == 1
+    alone = sys.platform == "linux" and psutil.Process().num_threads() == 1
     return alone and torch.get_num_threads() == 1 and not torch.cuda.is_initialized()
 
 

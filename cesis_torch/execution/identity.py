@@ -1,11 +1,14 @@
-"""Whether a checkpoint's runs came from the model that is about to add to them."""
+"""Whether a study's stored runs came from the model that is about to add to them.
+
+The fingerprint decides where it can. Where it cannot, stored runs are repeated.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from pathlib import Path
-from typing import Any
+from functools import partial
+from typing import Literal
 
 import numpy as np
 import torch
@@ -13,19 +16,25 @@ import torch
 from cesis_torch.estimation.records import Note, Plan
 from cesis_torch.execution import worker
 from cesis_torch.execution.codec import as_arrays
-from cesis_torch.execution.errors import CheckpointMismatchError
 from cesis_torch.execution.open_round import OpenRound, Runs
 from cesis_torch.execution.record import StudyRecord
 from cesis_torch.model.errors import ModelError
+from cesis_torch.model.fingerprint import Differences, listed
+from cesis_torch.model.reach import Reach
 from cesis_torch.model.simulator import Simulator
 
 COMPARED_INPUTS = 8
-CHANGED_MODEL = Note(
-    "model-changed",
-    "The model's code or data changed in mid-study. The stored runs that were repeated gave the "
-    "same outputs, but others might not. If the change cannot alter a finished run, make the same "
-    "call with same_model=True. Otherwise start again with a new checkpoint.",
+VOUCH = (
+    "If the change cannot alter a finished run, as when a crash is mended or a file is moved, "
+    "pass same_model=True. Otherwise restore the model"
 )
+
+Verdict = Literal["same", "plausible", "unrepeatable", "different"]
+"""What repeated runs show. A count or a flag that comes out the same is only plausible."""
+
+
+class OtherModelError(Exception):
+    """Its arguments are the reason and the remedy."""
 
 
 @dataclass(frozen=True)
@@ -35,66 +44,67 @@ class _StoredRound:
     runs: Runs
 
 
-def model_settings(simulator: Simulator) -> dict[str, Any]:
-    """What a checkpoint keeps to know its model again."""
-    inputs = simulator.program.inputs
-    return {
-        "inputs": inputs and list(inputs),
-        "output": simulator.program.output,
-        "inputs_only": simulator.inputs_only,
-        "model": simulator.fingerprint(),
-    }
-
-
-def mismatch(path: Path, reason: str, remedy: str) -> CheckpointMismatchError:
-    return CheckpointMismatchError(
-        f"The checkpoint {path} belongs to another study: {reason}. It has not been changed. "
-        f"{remedy}, or choose a new path."
+def differences(
+    record: StudyRecord, digests: Mapping[str, str], reach: Reach, *, in_memory: bool
+) -> Differences:
+    if record.fingerprint is None:
+        return Differences([], ["the whole model"], [])
+    found = record.fingerprint.differences(digests, reach)
+    # In the process that made the runs, files are not read again, and hidden state is the same.
+    return (
+        Differences(found.changed, [p for p in found.suspect if p in digests], [])
+        if in_memory
+        else found
     )
 
 
-def checked_notes(
-    path: Path,
+def check(
+    found: Differences,
     simulator: Simulator,
     record: StudyRecord,
     open_round: OpenRound | None,
     *,
     same_model: bool,
+    lenient: bool,
 ) -> list[Note]:
-    """Refuse a checkpoint of another model; otherwise return the notes to go on with.
+    """Raise :class:`OtherModelError`, or return the warnings to go on with.
 
-    A changed fingerprint may be only a mended crash. An interrupted study then goes on, with a
-    warning, if repeated runs give their stored outputs. ``same_model`` is the user's word for it.
+    A change may be only a mended crash, so an interrupted study goes on if repeated runs give their
+    stored outputs. ``same_model`` is the user's word that no finished run would differ. Be
+    ``lenient`` where the runs are in no file, and a refusal could lose them.
     """
-    stored, given = record.settings, model_settings(simulator)
-    for name in ("inputs", "output"):
-        if stored.get(name) != given[name]:
-            reason = f"it has {name}={stored.get(name)!r}, not {given[name]!r}"
-            raise mismatch(path, reason, "Give the same settings")
-    if stored.get("inputs_only") and simulator.vectorized and not simulator.inputs_only:
-        reason = "it was made by ask and tell, which never checked the model's vectorization"
-        raise mismatch(path, reason, "Go on with ask and tell")
-    notes = [note for note in record.notes if not (same_model and note == CHANGED_MODEL)]
-    if stored.get("model") == given["model"]:
-        return notes
-
     rounds = list(_stored_rounds(record, open_round))
+    paths = found.changed or found.suspect or found.unseen
+    what = f"its model differs in {listed(paths)}"
+    if record.fingerprint is None or not (found.changed or found.suspect):
+        what = "its model may have changed where that cannot be seen"
     try:
         if not _same_inputs(simulator, rounds):
-            raise mismatch(path, "its model's inputs have another distribution", "Restore them")
-        if same_model:
-            return notes
-        resumable = record.stop_reason == "unfinished" and not simulator.inputs_only
-        if resumable and _same_outputs(simulator, record, rounds):
-            return list(dict.fromkeys([*notes, CHANGED_MODEL]))
+            raise OtherModelError(
+                f"{what}, and its inputs have another distribution", "Restore them"
+            )
+        if same_model or (simulator.inputs_only and not found.changed):
+            return []
+        finished = record.stop_reason != "unfinished"
+        if found.changed and (finished or simulator.inputs_only):
+            raise OtherModelError(what, VOUCH)
+        verdict = _repeat(simulator, record, rounds)
     except ModelError as error:
-        raise mismatch(path, f"its model has other sites ({error})", "Restore them") from error
-    raise mismatch(
-        path,
-        "the model's code, arguments or data are not those that made it",
-        "If the change cannot alter a finished run, as when a crash is mended or a file is "
-        "moved, pass same_model=True. Otherwise restore the model",
+        raise OtherModelError(f"{what}, and has other sites ({error})", "Restore them") from error
+    if verdict == "different":
+        raise OtherModelError(f"{what}, and stored runs now give other outputs", VOUCH)
+    if found.changed and verdict != "same" and not lenient:
+        raise OtherModelError(what, VOUCH)
+    if not found.changed and verdict in ("same", "same" if found.suspect else "plausible"):
+        return []
+    shown = "gave the same outputs, but others might not"
+    if verdict == "unrepeatable":
+        shown = "prove nothing, because the model's noise does not follow the study's seed"
+    message = (
+        f"The study went on although {what}. The stored runs that were repeated {shown}. If no "
+        "finished run would differ, go on with same_model=True. Otherwise start a new study."
     )
+    return [Note("model-changed", message, serious=not lenient or verdict != "same")]
 
 
 def _stored_rounds(record: StudyRecord, open_round: OpenRound | None) -> Iterator[_StoredRound]:
@@ -121,34 +131,41 @@ def _same_inputs(simulator: Simulator, rounds: list[_StoredRound]) -> bool:
     return True
 
 
-def _same_outputs(simulator: Simulator, record: StudyRecord, rounds: list[_StoredRound]) -> bool:
+def _repeat(simulator: Simulator, record: StudyRecord, rounds: list[_StoredRound]) -> Verdict:
     """Repeat the calls that gave the worst output and the median one.
 
     A vectorized call is many runs, so only one is repeated, from the first and smallest round.
-    Only an output that no other run gave is evidence: any model can repeat a count or a flag.
     """
     outputs = np.concatenate([stored.runs.columns["outputs"] for stored in rounds])
-    distinct, places, counts = np.unique(outputs, return_index=True, return_counts=True)
-    places = places[(counts == 1) & np.isfinite(distinct)][:: int(record.event.sign)]
-    if 2 * len(places) <= len(outputs):
-        return False
-    chosen = places[[-1, len(places) // 2]]
-    if simulator.vectorized:
-        chosen = places[places < len(rounds[0].runs.rows)][-1:]
+    usable = np.flatnonzero(
+        ~np.isnan(outputs[: len(rounds[0].runs.rows) if simulator.vectorized else None])
+    )
+    if not len(usable):
+        return "same"
+    usable = usable[np.argsort(record.event.sign * outputs[usable], kind="stable")]
+    chosen = usable[[-1] if simulator.vectorized else [-1, len(usable) // 2]]
     starts = np.cumsum([0, *(len(stored.runs.rows) for stored in rounds)])
-    for place in set(chosen):
+    for place in dict.fromkeys(chosen):
         number = int(np.searchsorted(starts, place, side="right")) - 1
         stored = rounds[number]
-        row = stored.runs.rows[place - starts[number]]
-        piece = worker.piece_with(simulator, stored.plan, int(row))
-        job = worker.Job.of(stored.plan, stored.first_run, record)
-        (again,) = worker.Bundle().run(simulator, job, [piece], 0.0).runs()
+        piece = worker.piece_with(
+            simulator, stored.plan, int(stored.runs.rows[place - starts[number]])
+        )
         kept = np.isin(stored.runs.rows, piece.rows) & ~np.isnan(stored.runs.columns["outputs"])
-        found = again.columns["outputs"][stored.runs.rows[kept] - piece.start]
-        if not _close(found, stored.runs.columns["outputs"][kept], 1e-12):
-            return False
-    return len(chosen) > 0
+        job = worker.Job.of(stored.plan, stored.first_run, record)
+        again = partial(_outputs, simulator, job, piece, stored.runs.rows[kept])
+        if not _close(found := again(), stored.runs.columns["outputs"][kept]):
+            return "different" if _close(again(), found) else "unrepeatable"
+    return "same" if 2 * len(np.unique(outputs[usable])) > len(usable) else "plausible"
 
 
-def _close(found: np.ndarray, stored: np.ndarray, tolerance: float = 1e-6) -> bool:
-    return bool(np.allclose(found, stored, rtol=tolerance, atol=0))
+def _outputs(
+    simulator: Simulator, job: worker.Job, piece: worker.Piece, rows: np.ndarray
+) -> np.ndarray:
+    (runs,) = worker.Bundle().run(simulator, job, [piece], 0.0).runs()
+    return runs.columns["outputs"][rows - piece.start]
+
+
+def _close(found: np.ndarray, stored: np.ndarray) -> bool:
+    """To the last bits of float32, which may differ on another machine."""
+    return bool(np.allclose(found, stored, rtol=1e-6, atol=0, equal_nan=True))

@@ -10,6 +10,7 @@ from cesis_torch.estimation.records import Event, Note, Round
 from cesis_torch.execution.repeats import Repeats
 
 if TYPE_CHECKING:
+    from cesis_torch.model.fingerprint import Fingerprint
     from cesis_torch.model.layout import Layout
 
 
@@ -33,6 +34,7 @@ class StudyRecord:
     notes: Sequence[Note]
     settings: Mapping[str, Any]
     repeats: Repeats = field(default_factory=Repeats)
+    fingerprint: Fingerprint | None = None
 
     @property
     def round_runs(self) -> int:

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack
+from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -17,6 +18,7 @@ from cesis_torch.execution.loop import Loop
 from cesis_torch.execution.open_round import OpenRound, Runs
 from cesis_torch.execution.progress import progress_bar
 from cesis_torch.execution.worker import Job, Piece, piece_with
+from cesis_torch.model import noise_check
 from cesis_torch.model.seeding import run_seed
 
 SHOWN_VALUES = 12
@@ -25,6 +27,8 @@ UNKNOWN_CAUSE = ("it raised or gave NaN", "")
 
 def run_to_end(loop: Loop, pool: Pool | None, show_progress: bool) -> None:
     """Call inside a session of the loop."""
+    if loop.done:
+        return
     errors: dict[int, tuple[str, str]] = {}
 
     def deliver(current: OpenRound, finished: list[Runs]) -> None:
@@ -41,10 +45,18 @@ def run_to_end(loop: Loop, pool: Pool | None, show_progress: bool) -> None:
 
     with ExitStack() as stack:
         bar = stack.enter_context(progress_bar(loop.settings.budget, loop.spent, show_progress))
+        stack.enter_context(_watching_the_model(loop))
         bundle = loop.journal is None  # A checkpoint gets each run as it finishes.
         run: Callable[..., None] = partial(run_here, loop.simulator, bundle=bundle)
         if pool is not None:
-            run = stack.enter_context(Dispatcher(loop.simulator, pool, bundle=bundle)).run
+            # Where runs alter the model, a worker's copy may differ from the caller's.
+            drift = loop.record.fingerprint.drift if loop.record.fingerprint else ()
+            unchecked = {"model", "args", "kwargs"} if loop.same_model else drift
+            late = partial(_warn_of_copies, loop, (noise_check.LATE_GENERATOR,))
+            dispatcher = Dispatcher(loop.simulator, pool, unchecked, late, bundle=bundle)
+            run = stack.enter_context(dispatcher).run
+        if loop.resumed or (pool is not None and not pool.shares_memory):
+            _warn_of_copies(loop, loop.record.layout.unseeded)
         while not loop.done:
             current = loop.current()
             job = Job.of(current.plan, current.first_run, loop.record)
@@ -53,6 +65,24 @@ def run_to_end(loop: Loop, pool: Pool | None, show_progress: bool) -> None:
                 raise broken_run(loop, current, min(errors), *errors[min(errors)])
             if loop.open is current:
                 loop.add([])  # Ctrl-C fell between its last run and its closing.
+
+
+@contextmanager
+def _watching_the_model(loop: Loop) -> Iterator[None]:
+    """Keep track of what runs do to the model itself, so that it is not taken for an edit."""
+    before = loop.simulator.reach()
+    try:
+        yield
+    finally:
+        after, record = loop.simulator.reach(), loop.record
+        if record.fingerprint is not None:
+            loop.amend(fingerprint=record.fingerprint.after_runs(before.digests, after.digests))
+        if len(after.generators) > record.layout.generators and not record.layout.unseeded:
+            loop.amend(layout=replace(record.layout, unseeded=(noise_check.LATE_GENERATOR,)))
+
+
+def _warn_of_copies(loop: Loop, sources: tuple[str, ...]) -> None:
+    loop.amend(notes=tuple(dict.fromkeys([*loop.record.notes, *noise_check.copied_noise(sources)])))
 
 
 def broken_run(

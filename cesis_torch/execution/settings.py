@@ -7,7 +7,7 @@ import functools
 import hashlib
 import math
 import numbers
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
@@ -18,10 +18,11 @@ from torch.distributions import Distribution, Transform
 
 from cesis_torch.estimation.records import Event, OnError, Tail
 from cesis_torch.methods.base import Method
+from cesis_torch.model.simulator import DEFAULT_MEMORY_LIMIT, input_names
 
 MAX_BUDGET = 10**9
 MAX_SEED = 2**64 - 1
-FIXED = ("threshold", "probability", "tail", "method", "vectorized", "seed")
+FIXED = ("threshold", "probability", "tail", "method", "vectorized", "seed", "inputs", "output")
 """The settings that a resumed study must share with its checkpoint."""
 
 _FORMS = ("covariance_matrix", "logits", "precision_matrix", "probs", "scale_tril")
@@ -40,6 +41,16 @@ class Settings:
     target_cov: float | None
     seed: int | None
     on_error: OnError
+    inputs: Sequence[str] | None = None
+    output: str | None = None
+    memory_limit: int = DEFAULT_MEMORY_LIMIT
+    inputs_only: bool = False
+    frozen_noise: bool = False
+
+    @classmethod
+    def among(cls, arguments: Mapping[str, Any]) -> Settings:
+        """Pick the settings from the arguments of a call."""
+        return cls(**{field.name: arguments[field.name] for field in dataclasses.fields(cls)})
 
     def __post_init__(self) -> None:
         if (self.threshold is None) == (self.probability is None):
@@ -58,7 +69,12 @@ class Settings:
         self.budget = whole_number("budget", self.budget, 2, MAX_BUDGET)
         _check_choice("tail", self.tail, ("upper", "lower"))
         _check_choice("on_error", self.on_error, ("raise", "failure", "safe"))
-        self.vectorized = flag("vectorized", self.vectorized)
+        for name in ("vectorized", "inputs_only", "frozen_noise"):
+            setattr(self, name, flag(name, getattr(self, name)))
+        self.inputs = None if self.inputs is None else list(input_names(self.inputs) or ())
+        if not (isinstance(self.memory_limit, numbers.Real) and self.memory_limit >= 1):
+            raise ValueError(f"memory_limit must be a number of bytes, not {self.memory_limit!r}.")
+        self.memory_limit = int(min(self.memory_limit, 2**62))
         if isinstance(self.method, type):
             raise TypeError(f"method must be an instance: write {self.method.__name__}().")
         if not isinstance(self.method, Method):
@@ -85,6 +101,10 @@ class Settings:
         ]
         if self.budget < stored["budget"]:
             found.append(f"it has budget={stored['budget']}, which can grow but not shrink")
+        if stored.get("inputs_only") and self.vectorized and not self.inputs_only:
+            found.append(
+                "it was made by ask and tell, which never checked the model's vectorization"
+            )
         return found
 
 

@@ -4,16 +4,21 @@ from __future__ import annotations
 
 import functools
 import gc
+import math
 import os
-import pickle
 import signal
+import sys
 import threading
 import time
+from collections import Counter
 from collections.abc import Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 
+import loky.process_executor
 import numpy as np
+import psutil
 import torch
 
 from cesis_torch.estimation.records import Plan, Space
@@ -22,6 +27,7 @@ from cesis_torch.execution.dask_noise import keep_dask_apart
 from cesis_torch.execution.numerics import Numerics
 from cesis_torch.execution.open_round import COLUMNS, Runs
 from cesis_torch.execution.record import StudyRecord
+from cesis_torch.execution.sending import unpickled
 from cesis_torch.model.outcome import Outcome
 from cesis_torch.model.seeding import isolated
 from cesis_torch.model.simulator import Simulator
@@ -33,7 +39,8 @@ TASK_SECONDS = 0.05
 local_models: dict[str, Simulator] = {}
 """The models of studies that this process drives, for executors whose workers are its threads."""
 
-_received_models: dict[str, Simulator] = {}
+_received_models: dict[str, Simulator | bytes] = {}
+_tasks_done: Counter[str] = Counter()
 _home_process = os.getpid()
 
 
@@ -79,16 +86,24 @@ class Task:
     token: str
     model: bytes | None
     numerics: Numerics
+    serial: int
 
 
 @dataclass(frozen=True)
 class Reply:
-    """The runs of a task's first ``pieces``. A reply with none asks for the model."""
+    """The runs of a task's first ``pieces``. A reply with none asks for the model.
+
+    Attributes:
+        worker: Its address, on a Dask cluster.
+        unseeded: Whether the runs have made a generator that the probe did not find.
+    """
 
     runs: list[Runs]
     pieces: int = 0
     seconds: float = 0.0
     load_error: str | None = None
+    worker: str = ""
+    unseeded: bool = False
 
 
 class Bundle:
@@ -168,21 +183,39 @@ def _fresh_thread(_process: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(1)
 
 
+def receive(token: str, model: Simulator | bytes) -> None:
+    """Keep a model in this worker, in place of the oldest."""
+    _received_models.pop(token, None)
+    for oldest in list(_received_models)[: 1 - KEPT_MODELS]:
+        _received_models.pop(oldest, None)
+        _tasks_done.pop(oldest, None)
+    _received_models[token] = model
+
+
 def _work_away(simulator: Simulator | None, task: Task) -> Reply:
     with task.numerics.applied():
-        simulator = simulator or _received_models.get(task.token)
-        if simulator is None:
-            if task.model is None:
-                return Reply([])
-            try:
-                with isolated():
-                    simulator = pickle.loads(task.model)
-            except Exception as error:
-                return Reply([], load_error=f"{type(error).__name__}: {error}")
-            for token in list(_received_models)[: 1 - KEPT_MODELS]:
-                _received_models.pop(token, None)
-            _received_models[task.token] = simulator
-        return _run_task(simulator, task)
+        with isolated():  # Of a worker's threads, the first loads the model for all.
+            model = simulator or _received_models.get(task.token) or task.model
+            if isinstance(model, bytes):
+                try:
+                    receive(task.token, model := unpickled(model))
+                except Exception as error:
+                    _received_models.pop(task.token, None)
+                    text = f"{type(error).__name__}: {error}"
+                    return Reply([], load_error=text, worker=_dask_address())
+        if model is None:
+            return Reply([], worker=_dask_address())
+        reply = _run_task(model, task)
+        _tasks_done[task.token] += 1
+        if _tasks_done[task.token].bit_count() > 1:  # Look ever more rarely.
+            return reply
+        return replace(reply, unseeded=len(model.reach().generators) > model.layout.generators)
+
+
+def _dask_address() -> str:
+    with suppress(KeyError, ValueError):
+        return sys.modules["distributed"].get_worker().address
+    return ""
 
 
 def _run_task(simulator: Simulator, task: Task) -> Reply:
@@ -194,10 +227,14 @@ def _run_task(simulator: Simulator, task: Task) -> Reply:
 def start_local_worker(parent: int) -> None:
     """Have this worker end if the study's process is killed, so that it cannot run on unseen."""
     gc.freeze()  # loky collects garbage between tasks, and need not walk through all of torch.
+    # It would also take a large model for a leak, and start a new worker after every run.
+    loky.process_executor._MAX_MEMORY_LEAK_SIZE = math.inf
 
     def watch() -> None:
-        while os.getppid() == parent:
-            time.sleep(0.2)
+        with suppress(psutil.Error):  # On Windows, getppid() still names a parent that has ended.
+            study = psutil.Process(parent)
+            while study.is_running() and study.status() != psutil.STATUS_ZOMBIE:
+                time.sleep(0.2)
         os.kill(os.getpid(), signal.SIGINT)  # Lets the model end the programs that it started.
         time.sleep(1.0)
         os._exit(1)

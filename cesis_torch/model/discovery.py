@@ -27,7 +27,6 @@ class Discovery(Call):
     Attributes:
         coordinates: Those of each input in the first row.
         latent: With ``keep``, every latent site's value in the first row, for later comparison.
-        noise: Each noise site, with the seed that torch's generator had last been given.
     """
 
     def __init__(
@@ -44,7 +43,6 @@ class Discovery(Call):
         self.generator, self.keep, self.stop = generator, keep, stop
         self.latent: list[tuple[str, Tensor]] = []
         self.coordinates: list[Tensor] = []
-        self.noise: dict[str, int] = {}
         self.deepest = nesting
         self._sites: list[Site] = []
         self._device = torch.device("cpu")
@@ -67,7 +65,9 @@ class Discovery(Call):
                 raise self.no_such_input(name)
         if not any(site.dimension for site in self._sites):
             remedy = "Draw its random inputs with pyro.sample."
-            if names := [name for name in self.noise if name not in self._unmapped][:10]:
+            if names := [name for name in dict.fromkeys(self.free) if name not in self._unmapped][
+                :10
+            ]:
                 remedy = f"Name some of its sites in `inputs`, discrete or not: {names}."
             elif self._unmapped:
                 raise next(iter(self._unmapped.values()))
@@ -101,7 +101,7 @@ class Discovery(Call):
                 if named is not None:
                     raise self._unmapped[name] from None
         if name not in self.inputs:
-            self.noise[name], self._latest_noise = torch.initial_seed(), name
+            self._latest_noise = name
         if self.stop and self.found_named_inputs:
             raise Finished
 

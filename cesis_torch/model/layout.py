@@ -56,12 +56,11 @@ class Layout:
         weighted: Whether some input adds a density ratio to the weight.
         nesting: The most batch dimensions of any site. Runs are stacked to the left of them.
         row_bytes: The most memory that one row of a vectorized call has in use at once.
-        unmapped: Continuous sites left as noise by default, because their density is unfit.
+        unmapped: Continuous sites left as noise by default, because they have no fit map.
         parameters: The names that the model read from Pyro's parameter store.
-        volatile: The values outside the model that running it changes, such as a call counter.
         graph_bytes: All the memory that such a row allocates, which autograd may keep.
-        frozen: The noise sites that are drawn after the model has given torch a constant seed,
-            or None if it gives none.
+        generators: How many generators the model names, once it has run.
+        unseeded: The sources of its noise that the study cannot seed, in words.
 
     Example:
         >>> x = Site("x", (2,), torch.float32, slice(0, 2), slice(0, 2))
@@ -79,9 +78,9 @@ class Layout:
     row_bytes: int = 0
     unmapped: tuple[str, ...] = ()
     parameters: tuple[str, ...] = ()
-    volatile: tuple[str, ...] = ()
     graph_bytes: int = 0
-    frozen: tuple[str, ...] | None = None
+    generators: int = 0
+    unseeded: tuple[str, ...] = ()
 
     @property
     def dimension(self) -> int:
@@ -139,9 +138,9 @@ class Layout:
                 int(fields["row_bytes"]),
                 tuple(fields["unmapped"]),
                 tuple(fields["parameters"]),
-                tuple(fields["volatile"]),
                 int(fields.get("graph_bytes", fields["row_bytes"])),
-                None if fields.get("frozen") is None else tuple(fields["frozen"]),
+                int(fields.get("generators", 0)),
+                tuple(fields.get("unseeded", ())),
             )
         except (KeyError, TypeError, RuntimeError, json.JSONDecodeError) as error:
             raise ValueError(f"Not a stored layout of inputs: {error!r}.") from error

@@ -2,23 +2,30 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 
 import torch
 
-from cesis_torch.model import vectorization
+from cesis_torch.estimation.records import Note
+from cesis_torch.model import noise_check, seedings, vectorization
 from cesis_torch.model.discovery import Discovery
 from cesis_torch.model.errors import ModelError
 from cesis_torch.model.handlers import Program
 from cesis_torch.model.layout import Layout
-from cesis_torch.model.seeding import run_seed, seed_set_by_model, start_run
+from cesis_torch.model.seeding import run_seed, start_run
+from cesis_torch.model.seedings import Seeding
 
 _ATTEMPTS = 6
 
 
 class Probe:
-    """Probes a model once. ``spent`` counts its runs, and never passes ``budget``."""
+    """Probes a model once. ``spent`` counts its runs, and never passes ``budget``.
+
+    Args:
+        review: Looks at the model again after a call, and tells whether running has altered it.
+    """
 
     def __init__(
         self,
@@ -28,7 +35,11 @@ class Probe:
         *,
         vectorized: bool,
         inputs_only: bool,
+        review: Callable[[], bool],
     ) -> None:
+        self.notes: list[Note] = []
+        self._review = review
+        self._seedings: list[Seeding] = []
         self.program, self.seed, self.budget = program, seed, budget
         self.vectorized, self.inputs_only = vectorized, inputs_only
         self.spent = self._calls = self._run_seed = 0
@@ -36,7 +47,10 @@ class Probe:
 
     def run(self) -> Layout:
         call = self._discover()
-        layout = replace(call.layout(), frozen=self._frozen_noise(call))
+        layout = call.layout()
+        if not self.inputs_only:
+            layout = replace(layout, unseeded=tuple(self._check_seeds(call, self._review())))
+        self.notes += _left_as_noise(layout.unmapped)
         if not self.vectorized or self.inputs_only:
             return layout
         seed = run_seed(self.seed, -2)
@@ -61,19 +75,28 @@ class Probe:
         self._calls += 1
         start_run(self._run_seed)
 
-    def _frozen_noise(self, call: Discovery) -> tuple[str, ...] | None:
-        """If the model has just seeded torch, run it once more to see if the seed is constant."""
-        given = seed_set_by_model(self._run_seed)
-        no_room = self.budget is not None and self.spent + 3 > self.budget
-        if given is None or self.inputs_only or no_room:
-            return None
+    def _check_seeds(self, call: Discovery, has_state: bool) -> list[str]:
+        """If the model seeded a generator, run it again to see where the seed came from."""
+        first = self._seedings
+        if all(seeding.is_fresh(self._run_seed) for seeding in first):
+            return []
+        second = self._seedings_again(call)
+        self.notes += noise_check.constant_seeds(first, second)
+        if self.notes or not has_state or all(s.is_fresh(self._run_seed) for s in second):
+            return []
+        self._calls -= 1  # The same run once more.
+        return noise_check.counted_seeds(second, self._seedings_again(call), self._run_seed)
+
+    def _seedings_again(self, call: Discovery) -> list[Seeding]:
+        if self.budget is not None and self.spent + 3 > self.budget:
+            return []
         self._spend(call.rows or 1)
         self._start_run()
-        with suppress(Exception):  # The study's own runs will report it.
-            Discovery(self.program, self._generator, rows=call.rows, nesting=call.nesting).execute()
-        if seed_set_by_model(self._run_seed) != given:
-            return None
-        return tuple(name for name, seed in call.noise.items() if seed == given)
+        generator = torch.Generator().manual_seed(self._run_seed)
+        again = Discovery(self.program, generator, rows=call.rows, nesting=call.nesting)
+        with seedings.watched() as found, suppress(Exception):  # The study's runs will report it.
+            again.execute()
+        return found
 
     def _discover(self) -> Discovery:
         """The first call that shows all the inputs. A crash may be a mere unlucky run."""
@@ -94,7 +117,8 @@ class Probe:
             self._spend(call.rows or 1)
             self._start_run()
             try:
-                returned = call.execute()
+                with seedings.watched() as self._seedings:
+                    returned = call.execute()
             except ModelError:
                 raise
             except Exception as error:
@@ -112,3 +136,14 @@ class Probe:
             return furthest  # The study's on_error decides what such runs mean.
         crash.add_note(f"The model raised in each of {len(crashes)} trial calls.")
         raise crash
+
+
+def _left_as_noise(names: tuple[str, ...]) -> list[Note]:
+    if not names:
+        return []
+    message = (
+        f"These sites cannot be inputs, so they were left as noise: {list(names[:10])}. The "
+        "estimate is still unbiased, but a failure that needs a rare value of theirs is hard to "
+        "find. Name one in `inputs` to see why, or build it from sites of simpler distributions."
+    )
+    return [Note("left-as-noise", message, serious=False)]

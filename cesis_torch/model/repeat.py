@@ -7,9 +7,9 @@ from typing import Any
 
 import torch
 
-from cesis_torch.model.errors import unknown_site
-from cesis_torch.model.fingerprint import generators_in
 from cesis_torch.model.handlers import Call, Program
+from cesis_torch.model.own_code import package_of
+from cesis_torch.model.reach import Reach
 from cesis_torch.model.seeding import isolated, start_run
 from cesis_torch.model.sites import distribution_of
 
@@ -36,11 +36,12 @@ def repeat_run(
     if not 1 <= seed < 2**31:
         raise ValueError(f"seed must be the run's own, from 1 to 2**31 - 1; got {seed!r}.")
     call = _Repeat(Program(model, tuple(args), kwargs or {}, None, None), inputs)
-    with isolated(own=generators_in(vars(call.program))), torch.no_grad():
+    own = Reach({"model": model, "args": args, "kwargs": kwargs}, package_of(model)).generators
+    with isolated(own=own), torch.no_grad():
         start_run(int(seed))
         returned = call.execute()
     for name in inputs.keys() - call.inputs.keys():
-        raise unknown_site("input", name, call.names)
+        raise call.no_such_input(name)
     return returned
 
 

@@ -5,8 +5,9 @@ from __future__ import annotations
 import hashlib
 import os
 import random
+import sys
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
@@ -27,6 +28,7 @@ MAX_RUNS = _PRIME - _PROBE_RUNS
 _seed: ContextVar[int | None] = ContextVar("cesis_run_seed", default=None)
 _outside: ContextVar[_Globals | None] = ContextVar("cesis_globals_outside_runs", default=None)
 _own: ContextVar[tuple[Any, ...]] = ContextVar("cesis_own_generators", default=())
+_modules: ContextVar[tuple[str, ...]] = ContextVar("cesis_private_modules", default=())
 _turn = threading.Lock()
 
 
@@ -83,18 +85,23 @@ def start_run(seed: int, *, announced: int | None = None) -> None:
     # All three are Mersenne Twisters, so one number would give them one stream. These keys also
     # differ from any that a model makes by seeding a generator with `current_seed()`.
     torch.default_generator.manual_seed(seed + 2**31)
-    if torch.cuda.is_initialized():
-        torch.cuda.manual_seed_all(seed + 2**31)
+    for device in _accelerators():
+        getattr(device, "manual_seed_all", device.manual_seed)(seed + 2**31)
     np.random.seed((seed, 1))
     random.seed(seed + 2**33)
     for place, generator in enumerate(_own.get()):
         generators.reseed(generator, seed, place)
 
 
-def seed_set_by_model(seed: int) -> int | None:
-    """What the model gave torch's generator in the run with ``seed``, if not that seed itself."""
-    found = torch.initial_seed()
-    return None if found in (seed, seed + 2**31) else found
+def adopt(own: tuple[Any, ...]) -> None:
+    """From the next run on, seed these generators. Call it only inside :func:`isolated`."""
+    _own.set(own)
+
+
+def _accelerators() -> list[Any]:
+    """The modules of the devices in use whose noise has generators of its own."""
+    started = [module for module in (torch.cuda, torch.xpu) if module.is_initialized()]
+    return [*started, torch.mps] if torch.backends.mps.is_available() else started
 
 
 def own_states() -> list[Any]:
@@ -111,27 +118,33 @@ class _Globals:
     parameters: dict[str, Any]
     handlers: list[Any]
     plates: list[Any]
+    modules: dict[str, Any]
 
     @classmethod
     def capture(cls) -> _Globals:
-        cuda = torch.cuda.get_rng_state_all() if torch.cuda.is_initialized() else None
+        devices = [
+            (module, index, module.get_rng_state(index))
+            for module in _accelerators()
+            for index in range(module.device_count())
+        ]
         numpy_state: Any = np.random.get_state(legacy=False)
         if numpy_state["bit_generator"] == "MT19937":
             # NumPy reads a list back several times as fast as an array.
             numpy_state["state"]["key"] = numpy_state["state"]["key"].tolist()
         return cls(
-            (torch.get_rng_state(), cuda, numpy_state, random.getstate()),
+            (torch.get_rng_state(), devices, numpy_state, random.getstate()),
             list(zip(_own.get(), own_states(), strict=True)),
             dict(vars(pyro.get_param_store())),
             list(runtime._PYRO_STACK),
             list(runtime._DIM_ALLOCATOR._stack),
+            {name: sys.modules.get(name) for name in _modules.get()},
         )
 
     def restore(self) -> None:
-        cpu, cuda, numpy_state, python_state = self.states
+        cpu, devices, numpy_state, python_state = self.states
         torch.set_rng_state(cpu)
-        if cuda is not None:
-            torch.cuda.set_rng_state_all(cuda)
+        for module, index, state in devices:
+            module.set_rng_state(state, index)
         np.random.set_state(numpy_state)
         random.setstate(python_state)
         for generator, state in self.own:
@@ -139,22 +152,29 @@ class _Globals:
         vars(pyro.get_param_store()).update(self.parameters)
         runtime._PYRO_STACK[:] = self.handlers
         runtime._DIM_ALLOCATOR._stack[:] = self.plates
+        for name, module in self.modules.items():
+            if module is None:
+                sys.modules.pop(name, None)
+            else:
+                sys.modules[name] = module
 
 
 @contextmanager
 def isolated(
-    parameters: pyro.params.param_store.ParamStoreDict | None = None, own: tuple[Any, ...] = ()
+    parameters: pyro.params.param_store.ParamStoreDict | None = None,
+    own: tuple[Any, ...] = (),
+    modules: Mapping[str, Any] | None = None,
 ) -> Iterator[None]:
     """Run models out of sight of the caller's handlers, and leave every global as it was found.
 
     Pyro's handlers and the generators belong to the whole process, so threads take turns here.
-    ``parameters`` stands in for Pyro's parameter store meanwhile. ``own`` are the generators that
-    the model keeps.
+    ``parameters`` stands in for Pyro's parameter store meanwhile, and ``modules`` for the
+    imported ones of those names. ``own`` are the generators that the model keeps.
     """
     outermost = _outside.get() is None
     if outermost:
         _turn.acquire()
-    kept = _own.set(own)
+    kept, swapped = _own.set(own), _modules.set(tuple(modules or ()))
     found = _Globals.capture()
     outside, seed = _outside.set(_outside.get() or found), _seed.set(_seed.get())
     try:
@@ -162,10 +182,12 @@ def isolated(
         runtime._DIM_ALLOCATOR._stack.clear()
         if parameters is not None:
             vars(pyro.get_param_store()).update(vars(parameters))
+        sys.modules.update(modules or {})
         yield
     finally:
         found.restore()
         _own.reset(kept)
+        _modules.reset(swapped)
         _seed.reset(seed)
         _outside.reset(outside)
         if outermost:

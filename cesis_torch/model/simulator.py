@@ -2,29 +2,39 @@
 
 from __future__ import annotations
 
-import numbers
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
-from typing import Any
+from types import MappingProxyType, ModuleType
+from typing import Any, NamedTuple
 
 import pyro
 import torch
 from pyro.params.param_store import ParamStoreDict
 from torch import Tensor
 
-from cesis_torch.estimation.records import Space
-from cesis_torch.model import fingerprint
+from cesis_torch.estimation.records import Note, Space
+from cesis_torch.model import noise_check, own_code, seeding, seedings
 from cesis_torch.model.errors import ModelError
+from cesis_torch.model.fingerprint import Fingerprint
 from cesis_torch.model.handlers import Program, Run, Scoring, no_density
 from cesis_torch.model.layout import Layout
 from cesis_torch.model.outcome import Outcome, Runner
 from cesis_torch.model.probe import Probe
+from cesis_torch.model.reach import Reach
 from cesis_torch.model.seeding import isolated, run_seed, start_run
 
 DEFAULT_MEMORY_LIMIT = 2**29
 LARGEST_PIECE = 2**16
 _BYTES_A_COORDINATE = 64  # the point, its value and the float64 temporaries between them
+
+
+class Probed(NamedTuple):
+    """The runs that a probe spent, its warnings, and the model as it was before them."""
+
+    runs: int
+    notes: Sequence[Note]
+    fingerprint: Fingerprint
 
 
 class Simulator:
@@ -43,7 +53,7 @@ class Simulator:
     Example:
         >>> import pyro.distributions as dist
         >>> simulator = Simulator(lambda: 2 * pyro.sample("x", dist.Normal(1.0, 3.0)))
-        >>> simulator.probe(seed=0)
+        >>> simulator.probe(seed=0).runs
         1
         >>> points = torch.tensor([[0.0], [2.0]], dtype=torch.float64)
         >>> simulator.run(points, "normal", seed=0, first_run=0).outputs
@@ -54,7 +64,8 @@ class Simulator:
     vectorized: bool
     inputs_only: bool
     memory_limit: int
-    _generators: tuple[Any, ...]
+    modules: Mapping[str, ModuleType] = MappingProxyType({})
+    """In a worker, its private copies of the user's modules."""
 
     def __init__(
         self,
@@ -72,16 +83,17 @@ class Simulator:
             raise TypeError(f"The model must be callable, not a {type(model).__name__}.")
         if not isinstance(args, tuple | list):
             raise TypeError("args must be a tuple. For one argument, write args=(value,).")
+        if kwargs is not None and not isinstance(kwargs, Mapping):
+            raise TypeError(f"kwargs must be a dict of the model's arguments; got {kwargs!r}.")
         if output is not None and not isinstance(output, str):
             raise TypeError(f"output must be the name of one site, not {output!r}.")
-        if not (isinstance(memory_limit, numbers.Real) and memory_limit >= 1):
-            raise ValueError(f"memory_limit must be a number of bytes, not {memory_limit!r}.")
-        self.program = Program(model, tuple(args), dict(kwargs or {}), _names(inputs), output)
+        self.program = Program(model, tuple(args), dict(kwargs or {}), input_names(inputs), output)
         self.vectorized, self.inputs_only = bool(vectorized), inputs_only
-        self.memory_limit = int(min(memory_limit, 2**62))
-        self._generators = fingerprint.generators_in(vars(self.program))
+        self.memory_limit = memory_limit
+        self._home = own_code.package_of(model)
+        self._generators: tuple[Any, ...] = ()
+        self._complete = False  # Whether a search for more generators has found none.
         self._layout: Layout | None = None
-        self._description: dict[str, str] | None = None
         self._parameters: ParamStoreDict = ParamStoreDict()
         with isolated():
             store = vars(pyro.get_param_store())
@@ -89,13 +101,16 @@ class Simulator:
         self._given_parameters: dict[str, Tensor] = dict(self._parameters.named_parameters())
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_parameters": self._parameters.get_state(), "_generators": ()}
+        return {
+            **vars(self),
+            "_parameters": self._parameters.get_state(),
+            "_generators": (),
+            "_complete": False,
+        }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state, _parameters=ParamStoreDict())
         self._parameters.set_state(state["_parameters"])
-        # A module that is imported here, not sent, has generators of its own.
-        self._generators = fingerprint.generators_in(vars(self.program))
 
     @property
     def model(self) -> Callable[..., Any]:
@@ -115,36 +130,68 @@ class Simulator:
     def width(self) -> int:
         return self.layout.width
 
-    def probe(self, seed: int, *, budget: int | None = None) -> int:
-        """Find the layout, and return the runs spent on it, which are at most ``budget``.
+    def probe(self, seed: int, *, budget: int | None = None) -> Probed:
+        """Find the layout, in at most ``budget`` runs.
 
         Raises :class:`ModelError` for a malformed model.
         """
-        before = self._describe()
+        first = latest = self.reach()
+        named = list(first.generators)
+
+        def review() -> bool:
+            nonlocal latest
+            latest = self._find_generators()
+            named.extend(latest.generators)
+            return latest.digests != first.digests
+
         probe = Probe(
-            self.program, seed, budget, vectorized=self.vectorized, inputs_only=self.inputs_only
+            self.program,
+            seed,
+            budget,
+            vectorized=self.vectorized,
+            inputs_only=self.inputs_only,
+            review=review,
         )
         with self._running():
+            others = seedings.other_generators(self._generators)
             layout = probe.run()
-        self._description = self._describe()
-        volatile = fingerprint.changed(before, self._description)
-        self._layout = replace(layout, volatile=tuple(sorted(volatile)))
-        return probe.spent
+            if probe.spent != 1:
+                review()
+            unseeded = (*layout.unseeded, *noise_check.hidden_generators(others, named))
+        self._layout = replace(layout, generators=len(self._generators), unseeded=unseeded)
+        fingerprint = Fingerprint.of(first.digests | self._parameter_digests(), latest)
+        return Probed(
+            probe.spent, probe.notes, fingerprint.after_runs(first.digests, latest.digests)
+        )
 
     def adopt(self, layout: Layout) -> None:
         """Take the layout that an earlier probe found, and run nothing."""
-        self._layout, self._description = layout, self._describe()
+        self._layout = layout
 
-    def fingerprint(self) -> str:
-        """A digest of the model's code, the values that it names, its arguments and parameters.
+    def reach(self) -> Reach:
+        """Walk the model as it is now, and take charge of the generators in it."""
+        program = self.program
+        with isolated(modules=self.modules):  # The walk may import a module that draws.
+            found = Reach(
+                {"model": program.model, "args": program.args, "kwargs": program.kwargs}, self._home
+            )
+        self._generators = found.generators
+        return found
 
-        It describes the model as it was probed or adopted, and is the same in every process.
-        Values that running the model changes, such as a call counter, are left out.
-        """
-        layout = self.layout
-        parameters = {f"parameter {n}": self._given_parameters.get(n) for n in layout.parameters}
-        description = {**(self._description or {}), **fingerprint.describe(parameters)}
-        return fingerprint.summarize(description, set(layout.volatile))
+    def describe(self) -> tuple[dict[str, str], Reach]:
+        """The digests of the model and of the Pyro parameters that it reads, as they are now."""
+        found = self.reach()
+        return found.digests | self._parameter_digests(), found
+
+    def _parameter_digests(self) -> dict[str, str]:
+        names = self.layout.parameters
+        return Reach({f"parameter {n}": self._given_parameters.get(n) for n in names}).digests
+
+    def _find_generators(self) -> Reach:
+        """Between runs, look for generators that the model has made on first use."""
+        found = self.reach()
+        seeding.adopt(self._generators)
+        return found
 
     def pieces(self, n: int, *, gradients: bool = False) -> list[range]:
         """Cut ``n`` runs into the calls that make them, the same way for any executor."""
@@ -187,9 +234,15 @@ class Simulator:
 
         def call(points: Tensor, first_run: int) -> Outcome:
             points, own_seed = points.to(runner.layout.device), run_seed(seed, first_run)
-            if self.vectorized:
-                return runner.piece(points, own_seed)
-            return runner.plain(points[0], own_seed)
+            run = runner.piece if self.vectorized else runner.plain
+            outcome = run(points if self.vectorized else points[0], own_seed)
+            if not self._complete and (known := len(self._generators)) < self.layout.generators:
+                # In a new process, a generator that is made on first use starts from its own seed.
+                self._find_generators()
+                if len(self._generators) > known:
+                    return call(points, first_run)
+                self._complete = True
+            return outcome
 
         with self._running(gradients):
             yield call
@@ -252,17 +305,14 @@ class Simulator:
     @contextmanager
     def _running(self, gradients: bool = False) -> Iterator[None]:
         with (
-            isolated(self._parameters, self._generators),
+            isolated(self._parameters, self._generators, self.modules),
             torch.inference_mode(False),
             torch.set_grad_enabled(gradients),
         ):
             yield
 
-    def _describe(self) -> dict[str, str]:
-        return fingerprint.describe(vars(self.program))
 
-
-def _names(inputs: Sequence[str] | None) -> tuple[str, ...] | None:
+def input_names(inputs: Sequence[str] | None) -> tuple[str, ...] | None:
     if inputs is None:
         return None
     names = (inputs,) if isinstance(inputs, str) else tuple(inputs)

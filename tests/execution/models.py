@@ -33,7 +33,7 @@ def counted(error=None, at=None):
     runs = 0
 
     def model():
-        nonlocal runs, error, at  # What a model rebinds is no part of its fingerprint.
+        nonlocal runs, error, at  # What running a model changes is no edit.
         y = simple()
         runs += y.numel()
         if runs == at:

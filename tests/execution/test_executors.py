@@ -7,13 +7,16 @@ import time
 import types
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
+import cloudpickle
 import loky
+import numpy as np
 import pyro
 import pyro.distributions as dist
 import pytest
 import torch
 
 import cesis_torch as cesis
+from cesis_torch.execution import executors
 from cesis_torch.model.seeding import waiting
 from tests.execution.models import all_generators, assert_identical, counted, crashing, run, simple
 
@@ -32,7 +35,11 @@ def dask():
         threads_per_worker=2,
         host="127.0.0.1",
         dashboard_address=None,
-        scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+        scheduler_kwargs={
+            "allowed_failures": 1,
+            "dashboard": False,
+            "dashboard_address": "127.0.0.1:0",
+        },
         memory_limit=None,
     )
     with cluster, distributed.Client(cluster, set_as_default=False) as client:
@@ -161,8 +168,7 @@ def test_a_model_whose_module_the_workers_lack_is_sent_whole(processes, monkeypa
     exec("def model():\n    return simple()", vars(module))
     monkeypatch.setitem(sys.modules, module.__name__, module)
     assert_identical(run(module.model, executor=processes), run())
-    with pytest.raises(RuntimeError, match=r"could not load the model.*only_on_the_driver"):
-        run(lambda: module.model(), executor=processes)
+    assert_identical(run(lambda: module.model(), executor=processes), run())
 
 
 def test_a_model_that_cannot_be_sent_is_refused_before_any_run():
@@ -175,6 +181,115 @@ def test_a_model_that_cannot_be_sent_is_refused_before_any_run():
     with pytest.raises(TypeError, match="cannot be sent to workers"):
         run(model, executor=2)
     assert runs() == 0
+
+
+BRIDGE = """
+import functools, threading, torch
+from tests.execution.models import simple
+GAIN, LOCK, NETWORK = 1.0, threading.Lock(), torch.nn.Linear(1, 1)
+
+class Deck:
+    stiffness = 1.0
+
+@functools.cache
+def settings():
+    return {"offset": 0.0}
+
+def model():
+    from . import loads
+    with LOCK:
+        y = GAIN * Deck.stiffness * NETWORK(simple().reshape(1))[0]
+    return y + settings()["offset"] + loads.DEAD
+"""
+
+
+def test_workers_run_the_model_as_it_is_now(processes, dask, user_module):
+    loads, bridge = user_module("span.loads", "DEAD = 0.0"), user_module("span.bridge", BRIDGE)
+    shared = {"budget": 20}
+    for executor in (processes, dask):
+        _let_import(executor, user_module.folder)
+        bridge.GAIN += 0.5
+        bridge.Deck.stiffness += 0.25
+        bridge.settings()["offset"] += 0.125
+        bridge.NETWORK.load_state_dict({"weight": torch.rand(1, 1), "bias": torch.rand(1)})
+        loads.DEAD -= 1.0
+        assert_identical(
+            run(bridge.model, executor=executor, **shared), run(bridge.model, **shared)
+        )
+    bridge = user_module("span.bridge", BRIDGE.replace("+ loads", "- 2 * loads"))
+    assert_identical(run(bridge.model, executor=dask, **shared), run(bridge.model, **shared))
+
+
+def _let_import(executor, folder):
+    def append(folder=str(folder)):
+        sys.path.append(folder)
+        time.sleep(0.3)
+        return os.getpid()
+
+    if hasattr(executor, "run"):
+        executor.run(append)
+        return
+    seen, code = set(), cloudpickle.dumps(append)
+    while len(seen) < 2:
+        seen |= set(executor.map(_call, [code, code]))
+
+
+def _call(code):
+    return cloudpickle.loads(code)()
+
+
+def test_a_setting_that_cannot_be_sent_is_refused_by_name(processes, user_module):
+    text = "import threading, types\nsolver = types.SimpleNamespace(lock=threading.Lock(), gain=1)"
+    plant = user_module("locked_plant", text)
+    _let_import(processes, user_module.folder)
+
+    def model():
+        return plant.solver.gain * simple()
+
+    assert_identical(run(model, budget=9, executor=processes), run(budget=9))
+    plant.solver.gain = 2
+    with pytest.raises(RuntimeError, match="plant > solver > gain"):
+        run(model, budget=9, executor=processes)
+
+
+def test_a_worker_that_makes_a_generator_in_a_rare_run_says_so(processes):
+    held = []
+
+    def model():
+        y = simple()
+        if y > 2 and not held:
+            held.append(np.random.default_rng(0))
+        return y
+
+    assert "copied-noise" in run(model, executor=processes).warning_codes
+
+
+def test_every_thread_of_a_dask_worker_gets_a_run_but_the_model_goes_once(dask, monkeypatch):
+    supply, supplied = executors.DaskPool.supply, []
+
+    def counting(self, worker, *rest):
+        supplied.append(worker)
+        supply(self, worker, *rest)
+
+    monkeypatch.setattr(executors.DaskPool, "supply", counting)
+    run(executor=dask)
+    assert 0 < len(supplied) == len(set(supplied))
+    monkeypatch.setattr(dask, "nthreads", lambda: {"one": 16})
+    assert executors.DaskPool(dask).width() >= 16
+
+
+def test_a_large_model_is_not_taken_for_a_leak(monkeypatch):
+    monkeypatch.setattr(executors, "_can_fork", lambda: False)
+    held = []
+
+    def model():
+        if os.getpid() != driver and not held:
+            held.append(np.ones(45_000_000))
+            time.sleep(1.1)  # loky looks once a second.
+        return 0 * simple().double() + os.getpid()
+
+    driver = os.getpid()
+    assert len(set(run(model, budget=4, executor=1).table()["output"])) == 1
 
 
 def dying_once(marker):
@@ -209,7 +324,9 @@ def test_killing_a_local_worker_changes_nothing_and_none_outlives_the_study(tmp_
     assert set(loky.backend.get_context().active_children()) <= before
 
 
-def test_a_run_that_always_kills_its_worker_is_a_broken_run():
+@pytest.mark.parametrize("where", ["local", "dask"])
+def test_a_run_that_always_kills_its_worker_is_a_broken_run(where, request):
+    executor = 1 if where == "local" else request.getfixturevalue("dask")
     expected = run(budget=6).record.rounds[0]
     fatal, driver = float(expected.outputs[2]), os.getpid()
 
@@ -219,6 +336,8 @@ def test_a_run_that_always_kills_its_worker_is_a_broken_run():
             os.kill(os.getpid(), signal.SIGKILL)
         return y
 
-    found = run(model, budget=6, executor=1, on_error="failure").record.rounds[0]
+    found = run(model, budget=6, executor=executor, on_error="failure").record.rounds[0]
     assert found.outputs.isnan().tolist() == [False, False, True, False, False]
     assert torch.equal(found.values, expected.values)
+    if where == "dask":
+        executor.wait_for_workers(2)

@@ -100,7 +100,7 @@ def test_an_unlucky_probe_tries_again():
         return x + standard("z")
 
     simulator = Simulator(model)
-    assert simulator.probe(seed=0) == 3
+    assert simulator.probe(seed=0).runs == 3
     assert simulator.dimension == 2
     with pytest.raises(ZeroDivisionError):
         probed(lambda: 1 / 0)

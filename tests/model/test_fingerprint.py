@@ -1,18 +1,23 @@
+import collections
+import enum
+import fractions
 import functools
 import os
 import subprocess
 import sys
 import threading
+import types
 
-import cloudpickle
 import numpy as np
 import pandas
 import pyro
 import pyro.distributions as dist
 import pytest
 import torch
-from scipy import stats
+from scipy import interpolate, sparse, stats
 
+from cesis_torch.execution.sending import pickled
+from cesis_torch.model.reach import Reach
 from cesis_torch.model.simulator import Simulator
 from tests.model.helpers import probed, rows, run
 
@@ -54,26 +59,32 @@ def notebook(source=NOTEBOOK, offset=5.0):
         return probed(cells["model"])
 
 
+def digests(simulator):
+    return simulator.describe()[0]
+
+
 def test_another_process_sees_the_same_model(tmp_path):
     simulator = notebook()
     script = NOTEBOOK + (
-        "import pickle, sys\n"
+        "import sys\n"
+        "from cesis_torch.execution.sending import unpickled\n"
         "from cesis_torch.model.simulator import Simulator\n"
-        "sent = pickle.load(sys.stdin.buffer)\n"
+        "sent = unpickled(sys.stdin.buffer.read())\n"
         "print(sent.run(torch.zeros(1, 1), 'normal', seed=0, first_run=0).outputs.item())\n"
         "pyro.param('offset', torch.tensor(5.0)), pyro.param('unrelated', torch.ones(3))\n"
         "resumed = Simulator(model)\n"
         "resumed.adopt(sent.layout)\n"
-        "print(resumed.fingerprint())\n"
+        "print(sorted(i for i in resumed.describe()[0].items() if '?' not in i[0]))\n"
     )
     child = subprocess.run(
         [sys.executable, "-c", script],
-        input=cloudpickle.dumps(simulator),
+        input=pickled(simulator),
         capture_output=True,
         env={**os.environ, "PYTHONHASHSEED": "123"},
         check=False,
     )
-    assert child.stdout.decode().split() == ["20.0", simulator.fingerprint()], child.stderr.decode()
+    firm = sorted(item for item in digests(simulator).items() if "?" not in item[0])
+    assert child.stdout.decode().splitlines() == ["20.0", str(firm)], child.stderr.decode()
 
 
 @pytest.mark.parametrize(
@@ -89,13 +100,13 @@ def test_another_process_sees_the_same_model(tmp_path):
     ],
 )
 def test_a_change_to_the_model_shows(old, new):
-    assert notebook(NOTEBOOK.replace(old, new)).fingerprint() != notebook().fingerprint()
+    assert digests(notebook(NOTEBOOK.replace(old, new))) != digests(notebook())
 
 
 def test_parameters_count_and_comments_do_not():
-    assert notebook(offset=6.0).fingerprint() != notebook().fingerprint()
+    assert digests(notebook(offset=6.0)) != digests(notebook())
     commented = "\n\n" + NOTEBOOK.replace("def model():", 'def model():\n    "Text."  # Note')
-    assert notebook(commented).fingerprint() == notebook().fingerprint()
+    assert digests(notebook(commented)) == digests(notebook())
 
 
 def shifted(shift):
@@ -117,11 +128,96 @@ def shifted(shift):
     ],
 )
 def test_values_count_however_they_reach_the_model(make):
-    assert make(1.0).fingerprint() == make(1.0).fingerprint() != make(2.0).fingerprint()
+    assert digests(make(1.0)) == digests(make(1.0)) != digests(make(2.0))
 
 
-def test_what_running_changes_is_left_out():
-    calls, log, tally, lock, rare = 0, [], {"calls": 0}, threading.Lock(), []
+class Side(enum.Enum):
+    LEFT = 1
+
+
+class Slots:
+    __slots__ = ("__hidden",)
+
+    def __init__(self, value):
+        self.__hidden = value
+
+
+class Table(dict):
+    pass
+
+
+def chain(value, length=3000):
+    return functools.reduce(
+        lambda inner, _: types.SimpleNamespace(next=inner), range(length), value
+    )
+
+
+def with_attribute(thing, value):
+    thing.gain = value
+    return thing
+
+
+def with_hook(value):
+    network = torch.nn.Identity()
+    network.register_forward_hook(lambda _, __, output: value * output)
+    return network
+
+
+def cached(value):
+    settings = functools.cache(lambda: {})
+    settings()["gain"] = value
+    return settings
+
+
+HOLDERS = {
+    "tuple key": lambda v: {("span", 1): v},
+    "in a key": lambda v: {("span", v): 1},
+    "enum key": lambda v: {Side.LEFT: v},
+    "object key": lambda v: {Slots(v): 1},
+    "set": lambda v: {("a", v)},
+    "set of objects": lambda v: {Slots(v)},
+    "long list": lambda v: [{"a": [float(i)]} for i in range(40_000)] + [{"a": [v]}],
+    "long chain": chain,
+    "deque": lambda v: collections.deque([v]),
+    "default": lambda v: collections.defaultdict(lambda: v),
+    "fraction": fractions.Fraction,
+    "bytearray": lambda v: bytearray([int(v)]),
+    "slots": Slots,
+    "dict with attribute": lambda v: with_attribute(Table(), v),
+    "function with attribute": lambda v: with_attribute(lambda: 0, v),
+    "class attribute": lambda v: type("Settings", (), {"gain": v}),
+    "object array": lambda v: np.array([None, v]),
+    "mask": lambda v: np.ma.array([1.0], mask=[v > 1]),
+    "dates": lambda v: np.array([int(v)], "datetime64[D]"),
+    "sparse": lambda v: sparse.csr_array([[0, v]]),
+    "sparse tensor": lambda v: torch.tensor([0, v]).to_sparse(),
+    "strided tensor": lambda v: torch.tensor([[0, 1], [v, 3]])[:, 0],
+    "spline": lambda v: interpolate.CubicSpline([0, 1, 2], [0, v, 0]),
+    "series index": lambda v: pandas.Series([0.0], index=[v]),
+    "hook": with_hook,
+    "cached object": cached,
+    "bound built-in": lambda v: {"a": v}.get,
+    "seed sequence": lambda v: np.random.SeedSequence(int(v)),
+}
+
+
+@pytest.mark.parametrize("name", HOLDERS)
+def test_no_container_hides_a_value(name):
+    first, again, other = (Reach({"args": HOLDERS[name](v)}) for v in (1.0, 1.0, 2.0))
+    assert first.digests == again.digests != other.digests
+    assert not first.unreadable
+    assert len(first.digests) < 5000
+
+
+def test_what_cannot_be_read_is_listed():
+    assert Reach({"args": [memoryview(b""), (i for i in "a"), threading.Lock()]}).unreadable == {
+        "args > 0",
+        "args > 1",
+    }
+
+
+def test_what_running_changes_is_no_edit_but_its_neighbours_are():
+    calls, log, tally, lock = 0, [], {"last": 0.0, "gain": 1.0}, threading.Lock()
     generator = np.random.default_rng()
 
     def model():
@@ -129,14 +225,15 @@ def test_what_running_changes_is_left_out():
         x = shifted(generator.random())
         with lock:
             calls += 1
-            tally["calls"] += 1
+            tally["last"] = float(x)
             log.append(x)
-        if x > 7:
-            rare.append(x)
-        return x
+        return x * tally["gain"]
 
-    first = probed(model)
-    run(first, rows(0.0, 8.0))
-    resumed = Simulator(model)
-    resumed.adopt(first.layout)
-    assert resumed.fingerprint() == first.fingerprint()
+    simulator = Simulator(model)
+    fingerprint = simulator.probe(seed=0).fingerprint
+    assert not any(fingerprint.differences(*simulator.describe()))
+    run(simulator, rows(0.0, 8.0))
+    tally["gain"] = 2.0
+    changed, suspect, unseen = fingerprint.differences(*simulator.describe())
+    assert (changed, suspect) == (["model > tally > 'gain'"], [])
+    assert unseen == ["model > tally > 'last'"]

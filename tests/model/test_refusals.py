@@ -201,7 +201,7 @@ SOUND = {
 
 @pytest.mark.parametrize("name", SOUND)
 def test_a_sound_model_passes_in_few_rows(name):
-    spent = [Simulator(SOUND[name], inputs=["x"], vectorized=True).probe(s) for s in range(8)]
+    spent = [Simulator(SOUND[name], inputs=["x"], vectorized=True).probe(s).runs for s in range(8)]
     assert np.median(spent) <= 28
 
 
@@ -213,7 +213,7 @@ def test_the_probe_counts_every_row_and_keeps_to_a_budget():
         counted.append(x.numel())
         return pyro.sample("y", dist.Normal(x, 1.0))
 
-    assert Simulator(model, inputs=["x"], vectorized=True).probe(0) == sum(counted) == 13
+    assert Simulator(model, inputs=["x"], vectorized=True).probe(0).runs == sum(counted) == 13
     counted.clear()
     with pytest.raises(ModelError, match="budget of 10"):
         Simulator(model, vectorized=True).probe(0, budget=10)

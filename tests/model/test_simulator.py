@@ -102,7 +102,7 @@ def test_a_plain_probe_is_one_call_and_adopting_is_none():
         return standard()
 
     first, second = Simulator(model), Simulator(model)
-    assert first.probe(seed=3) == len(calls) == 1
+    assert first.probe(seed=3).runs == len(calls) == 1
     second.adopt(first.layout)
     assert len(calls) == 1
     assert run(second, rows(2.0)).outputs.tolist() == [2.0]
@@ -337,7 +337,7 @@ def test_a_model_of_inputs_alone_costs_no_runs():
         pyro.sample("x", dist.Normal(5.0, 2.0))
 
     simulator = Simulator(model, inputs_only=True)
-    assert simulator.probe(seed=0) == 0
+    assert simulator.probe(seed=0).runs == 0
     assert simulator.to_natural(rows(1.0))[0].tolist() == [[7.0]]
     with pytest.raises(ModelError, match="ask"):
         run(simulator, rows(1.0))

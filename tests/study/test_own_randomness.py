@@ -1,9 +1,13 @@
 """Models that keep generators of their own, or seed torch's."""
 
-import pickle
+import functools
+import itertools
 import random
+import sys
+import types
 from concurrent.futures import ThreadPoolExecutor
 
+import gymnasium
 import numpy as np
 import pyro
 import pytest
@@ -11,8 +15,9 @@ import torch
 from scipy import stats
 
 import cesis_torch as cesis
-from cesis_torch.execution.sending import pickled
-from cesis_torch.model.seeding import waiting
+from cesis_torch.execution.sending import pickled, unpickled
+from cesis_torch.model import seedings
+from cesis_torch.model.seeding import isolated, start_run, waiting
 from tests.execution.models import assert_identical, counted, run, simple
 from tests.model import helpers
 from tests.model.helpers import normals, probed, standard
@@ -29,12 +34,23 @@ def from_scipy():
     return frozen.rvs
 
 
+def from_sequence():
+    root = np.random.SeedSequence(0)
+    return lambda: np.random.default_rng(root.spawn(1)[0]).normal()
+
+
 DRAWS = {
     "numpy": lambda: np.random.default_rng(0).normal,
     "legacy numpy": lambda: np.random.RandomState(0).normal,
     "random": lambda: random.Random(0).random,
     "torch": from_torch,
     "scipy": from_scipy,
+    "subclass": lambda: type("Dice", (random.Random,), {})(0).random,
+    "legacy on PCG": lambda: np.random.RandomState(np.random.PCG64(0)).normal,
+    "spawned": lambda: (lambda parent: lambda: parent.spawn(1)[0].normal())(
+        np.random.default_rng(0)
+    ),
+    "spawned sequence": from_sequence,
 }
 
 
@@ -42,7 +58,7 @@ DRAWS = {
 def test_a_copy_of_the_model_does_not_repeat_its_generators_stream(name):
     first, second = DRAWS[name](), DRAWS[name]()
     simulator = probed(lambda: 0 * standard().double() + first() - second())
-    copy, points = pickle.loads(pickled(simulator)), normals(20, 1)
+    copy, points = unpickled(pickled(simulator)), normals(20, 1)
     whole = helpers.run(simulator, points).outputs
     assert len(whole.unique()) == 20
     assert torch.equal(helpers.run(copy, points[10:], first_run=10).outputs, whole[10:])
@@ -52,7 +68,7 @@ def test_a_copy_of_the_model_does_not_repeat_its_generators_stream(name):
 def test_a_copy_of_the_model_still_draws_from_the_global_generators():
     draws = stats.norm().rvs, np.random.rand, random.random, random.gauss
     simulator = probed(lambda: standard() + sum(draw() for draw in draws))
-    copy, points = pickle.loads(pickled(simulator)), normals(5, 1)
+    copy, points = unpickled(pickled(simulator)), normals(5, 1)
     assert torch.equal(helpers.run(copy, points).outputs, helpers.run(simulator, points).outputs)
 
 
@@ -77,24 +93,159 @@ def test_rows_may_not_share_a_draw_of_a_kept_generator():
         probed(lambda: standard() + rng.normal(), vectorized=True)
 
 
-@pytest.mark.parametrize(
-    ("seed", "inputs", "reliable"),
-    [
-        (lambda: 1, ["x"], False),
-        (lambda: 1, ["x", "y"], True),
-        (cesis.current_seed, ["x"], None),
-        (lambda: random.randrange(2**30), ["x"], None),
-    ],
-)
-def test_a_constant_seed_in_the_model_is_reported(seed, inputs, reliable, tmp_path):
+def seeding(seed, draw):
+    return lambda value: (seed(value), draw())[1]
+
+
+def in_a_fork(value):
+    with torch.random.fork_rng([]):
+        torch.manual_seed(value)
+        return float(torch.randn(()))
+
+
+def how_many():
+    return int(torch.randint(1, 3000, ()))
+
+
+SEEDED = {
+    "random": seeding(random.seed, lambda: sum(random.random() for _ in range(how_many()))),
+    "numpy": seeding(np.random.seed, lambda: np.random.rand(how_many()).mean()),
+    "torch": seeding(torch.manual_seed, lambda: float(torch.randn(()))),
+    "pyro": seeding(pyro.set_rng_seed, lambda: float(helpers.standard("z"))),
+    "handler": lambda value: float(pyro.poutine.seed(helpers.standard, value)("z")),
+    "forked": in_a_fork,
+    "Random": lambda value: random.Random(value).random(),
+    "default_rng": lambda value: np.random.default_rng(value).normal(size=how_many())[0],
+    "RandomState": lambda value: np.random.RandomState(value).normal(size=how_many())[0],
+    "Generator": lambda value: float(
+        torch.rand((), generator=torch.Generator().manual_seed(value))
+    ),
+    "scipy": lambda value: stats.norm.rvs(random_state=value),
+    "gymnasium": lambda value: float(gymnasium.make("CartPole-v1").reset(seed=value)[0][0]),
+}
+
+
+def seed_warnings(result):
+    return [note.serious for note in result.record.notes if note.code == "constant-seed"]
+
+
+@pytest.mark.parametrize("name", SEEDED)
+def test_a_constant_seed_followed_by_draws_is_serious(name):
+    draw = SEEDED[name]
     inner, runs = counted()
+    result = run(lambda: inner() + draw(42), budget=12)
+    assert (seed_warnings(result), runs()) == ([True], 12)
+    for fresh in (cesis.current_seed, lambda: int(torch.randint(2**30, ()))):
+        assert not seed_warnings(run(lambda fresh=fresh: simple() + draw(fresh()), budget=12))
 
+
+@pytest.mark.parametrize("name", ["random", "numpy", "torch"])
+def test_a_global_generators_seed_shows_even_after_the_watch_has_ended(name, monkeypatch):
+    monkeypatch.setattr(seedings, "MOST_EVENTS", 0)
+    assert seed_warnings(run(lambda: simple() + SEEDED[name](42), budget=12)) == [True]
+
+
+@pytest.mark.parametrize("seed", [pyro.set_rng_seed, np.random.default_rng, np.random.RandomState])
+def test_a_constant_seed_with_no_draw_after_it_is_harmless(seed):
+    assert not seed_warnings(run(lambda: (simple(), seed(0))[0], budget=12))
+    assert not seed_warnings(run(lambda: (seed(0), simple())[1], inputs=["x", "y"], budget=12))
+
+
+def test_a_user_can_say_that_the_constant_seed_is_meant(tmp_path):
+    options = {"model": lambda: simple() + SEEDED["Random"](1), "checkpoint": tmp_path / "s.db"}
+    flagged = run(**options)
+    assert not flagged.reliable
+    assert "test_own_randomness.py" in flagged.warnings[0]
+    assert run(frozen_noise=True, **options).reliable
+
+
+def on_first_use():
+    held = []
+
+    def draw():
+        if not held:
+            held.append(np.random.default_rng(0))
+        return held[0].normal()
+
+    return draw
+
+
+def in_a_cache():
+    generator = functools.cache(lambda: random.Random(0))
+    return lambda: generator().random()
+
+
+def in_an_environment(seed):
+    env = gymnasium.make("CartPole-v1")
+    if seed is not None:
+        env.reset(seed=seed)
+        env.action_space.seed(seed)
+    return lambda: float(env.reset()[0][0]) + env.action_space.sample()
+
+
+@pytest.mark.parametrize(
+    "make",
+    [on_first_use, in_a_cache, lambda: in_an_environment(0), lambda: in_an_environment(None)],
+)
+def test_a_generator_made_on_first_use_is_seeded_after_a_restart_too(make, tmp_path):
+    def study(**options):
+        draw, options = make(), {"inputs": ["x"], "budget": 60, "seed": 1, **options}
+        return cesis.Study(
+            lambda: simple() + draw(), 0.0, method=cesis.Crude(), inputs_only=False, **options
+        )
+
+    study(checkpoint=tmp_path / "s.db")  # Only the probe runs.
+    resumed = study(checkpoint=tmp_path / "s.db").run()
+    assert_identical(resumed, study().run())
+    assert not resumed.record.notes
+
+
+def inside_a_library(monkeypatch):
+    library = types.ModuleType("weather")
+    library.__file__ = np.__file__
+    exec("import random\nrng = random.Random(0)\ndef gust(): return rng.random()", vars(library))
+    monkeypatch.setitem(sys.modules, "weather", library)
+    return library.gust
+
+
+def from_a_counter(_):
+    seeds = itertools.count()
+    return lambda: np.random.default_rng(next(seeds)).normal()
+
+
+def in_rare_runs(_):
+    draw = on_first_use()
+    return lambda: draw() if cesis.current_seed() % 16 == 0 else 0.0
+
+
+@pytest.mark.parametrize("make", [inside_a_library, from_a_counter, in_rare_runs])
+def test_noise_that_cannot_be_seeded_is_reported_once_it_may_be_copied(make, monkeypatch, tmp_path):
+    def study(budget):
+        draw, path = make(monkeypatch), tmp_path / "s.db"
+        return run(lambda: simple() + draw(), budget=budget, checkpoint=path, same_model=True)
+
+    assert "copied-noise" not in study(120).warning_codes
+    resumed = study(160)
+    assert "copied-noise" in resumed.warning_codes
+    assert not resumed.reliable
+
+
+def test_a_generator_that_dies_with_its_run_is_no_cause_for_alarm():
     def model():
-        pyro.set_rng_seed(seed())
-        return inner()
+        world = types.SimpleNamespace(rng=np.random.default_rng(cesis.current_seed()))
+        world.itself = world
+        return simple() + world.rng.normal()
 
-    result = run(model, inputs=inputs, checkpoint=tmp_path / "s.db")
-    assert runs() == result.runs == 120
-    notes = cesis.Result.load(tmp_path / "s.db").record.notes
-    found = [not note.serious for note in notes if note.code == "constant-seed"]
-    assert found == ([] if reliable is None else [reliable])
+    assert not probed(model).layout.unseeded
+
+
+def test_the_noise_of_other_devices_is_seeded_and_put_back(monkeypatch):
+    state = ["the user's"]
+    monkeypatch.setattr(torch.backends.mps, "is_available", lambda: True)
+    monkeypatch.setattr(torch.mps, "device_count", lambda: 1)
+    monkeypatch.setattr(torch.mps, "manual_seed", state.append)
+    monkeypatch.setattr(torch.mps, "get_rng_state", lambda _: state[-1])
+    monkeypatch.setattr(torch.mps, "set_rng_state", lambda value, _: state.append(value))
+    with isolated():
+        start_run(5)
+    assert state == ["the user's", 5 + 2**31, "the user's"]
