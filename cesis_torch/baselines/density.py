@@ -19,8 +19,9 @@ from cesis_torch.estimation.estimator import effective_size
 from cesis_torch.estimation.records import Plan
 from cesis_torch.methods.base import Context
 from cesis_torch.methods.classic.allocation import allocate, distinct_inputs
-from cesis_torch.methods.classic.pilot import standard_log_density, widened_prior
+from cesis_torch.methods.classic.pilot import widened_prior
 from cesis_torch.mixtures import GaussianMixture, Mixture, Shrinkage, WeightedPoints, run_em
+from cesis_torch.mixtures.distributions import normal_log_density
 
 FailureChance = Callable[[Tensor], Tensor]
 """``s``: from ``(n, width)`` flattened inputs in their own units to ``(n,)`` probabilities."""
@@ -89,7 +90,7 @@ def _log_h(s: Tensor, runs: int) -> Tensor:
 
 def _candidates(s: FailureChance, guide: Mixture, points: Tensor, context: Context) -> Candidates:
     values, log_ratios = context.inputs.to_natural(points)
-    log_weights = standard_log_density(points) + log_ratios - guide.log_prob(points)
+    log_weights = normal_log_density(points).sum(-1) + log_ratios - guide.log_prob(points)
     with torch.no_grad():
         chance = torch.as_tensor(s(values), dtype=torch.float64, device=points.device)
     if chance.shape not in ((len(points),), (len(points), 1)):

@@ -18,6 +18,11 @@ BLOCK_NUMBERS = 2**17
 """Intermediate results of about this many numbers stay in the processor's cache."""
 
 
+def normal_log_density(u: Tensor) -> Tensor:
+    """Of the standard normal, element by element: ``-(u^2 + log 2π) / 2``."""
+    return (u * u).add_(math.log(2 * math.pi)).mul_(-0.5)
+
+
 def student_t_log_constant(df: Tensor, dimension: int) -> Tensor:
     """The log density of a standard multivariate Student-t at its centre."""
     half = dimension / 2

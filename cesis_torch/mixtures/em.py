@@ -1,4 +1,8 @@
-"""Weighted expectation-maximisation, with all restarts in one batch."""
+"""Weighted expectation-maximisation, with all restarts in one batch.
+
+It minimises ``-Σ w_i log q(x_i)``: the EM of Dempster, Laird and Rubin (1977, JRSS B 39), with each
+point's responsibilities multiplied by its importance weight, as in Cao and Choe (2019).
+"""
 
 from __future__ import annotations
 

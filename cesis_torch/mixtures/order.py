@@ -1,4 +1,4 @@
-"""The number of components, by the cross-entropy information criterion (CIC)."""
+"""The number of components, by the cross-entropy information criterion (CIC) of Cao and Choe."""
 
 from __future__ import annotations
 

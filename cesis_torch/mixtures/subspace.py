@@ -62,6 +62,14 @@ class SubspaceMixture(TorchDistribution):
         super().__init__(torch.Size(), basis.shape[:1], validate_args=validate_args)
 
     @classmethod
+    def spherical(cls, basis: Tensor, parts: list[tuple[float, float, float]]) -> SubspaceMixture:
+        """Centred components, each given as its weight, and its scales in and off the basis."""
+        weights, inside, outside = basis.new_tensor(parts).T
+        identity = torch.eye(basis.shape[1], dtype=basis.dtype, device=basis.device)
+        loc = basis.new_zeros(len(parts), basis.shape[1])
+        return cls(basis, weights.log(), loc, inside[:, None, None] * identity, outside)
+
+    @classmethod
     def blend(cls, parts: Sequence[tuple[float, SubspaceMixture]]) -> SubspaceMixture:
         """One mixture from several on the same basis, each with its share."""
         mixtures = [mixture for _, mixture in parts]
@@ -80,6 +88,16 @@ class SubspaceMixture(TorchDistribution):
 
     def replace(self, **changes: Tensor) -> SubspaceMixture:
         return SubspaceMixture(**{**self.tensors(), **changes}, validate_args=self._validate_args)
+
+    def rebased(self, basis: Tensor) -> SubspaceMixture:
+        """The mixture with the same moments along a new basis."""
+        overlap = basis.T @ self.basis
+        factor = overlap @ self.scale_tril
+        identity = torch.eye(len(overlap), dtype=basis.dtype, device=basis.device)
+        uncovered = identity - overlap @ overlap.T
+        covariance = factor @ factor.mT + (self.outside[:, None, None].square() + 1e-9) * uncovered
+        scale_tril = torch.linalg.cholesky(covariance + 1e-12 * identity)
+        return self.replace(basis=basis, loc=self.loc @ overlap.T, scale_tril=scale_tril)
 
     def tensors(self) -> dict[str, Tensor]:
         """The arguments that rebuild this mixture."""

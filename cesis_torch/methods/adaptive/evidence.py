@@ -11,10 +11,10 @@ from torch import Tensor
 from cesis_torch.estimation.records import Round
 from cesis_torch.methods.base import Context
 
-MANY_INPUTS = 20
-"""Past this, learning the trend takes much of the budget, and wide draws have no weight."""
-MOST_RUNS = 12_000
-HOLD_OUT_EVERY = 5
+MANY_INPUTS = 20  # Past this, the trend takes much of the budget, and wide draws have no weight.
+MOST_RUNS = 12_000  # More would add time to every fit, and little to its accuracy.
+HOLD_OUT_EVERY = 5  # Enough to stop the index's training on, and little to lose from it.
+MOST_ELITES = 30  # Runs above an intermediate level: enough to fit, few enough to climb fast.
 
 
 @dataclass(frozen=True)
@@ -22,7 +22,7 @@ class Evidence:
     """Up to ``MOST_RUNS`` runs to learn from.
 
     Attributes:
-        level: The threshold to aim at: the study's own, or a lower one while failures are scarce.
+        level: The study's threshold or, while ``climbing``, an intermediate one below it.
         values: The inputs of the first few runs, in their own units.
         rounds: The round of each run.
         held_out: Runs that the index is never trained on.
@@ -38,6 +38,7 @@ class Evidence:
     rounds: Tensor
     held_out: Tensor
     level: float
+    climbing: bool
     bulk: tuple[float, float, float]
 
     @property
@@ -49,8 +50,10 @@ class Evidence:
 
 
 def gather(context: Context) -> Evidence | None:
-    """Collect the runs, or return None if they point nowhere: all are alike, or all failed."""
+    """Collect the runs, or return None if they give no hint: none, all alike, or all failed."""
     rounds, event = context.rounds, context.event
+    if not rounds:
+        return None
     quota = _round_quota([len(r) for r in rounds])
     rows = [_rows(r, event.failed(r), quota, context.generator) for r in rounds]
 
@@ -60,7 +63,7 @@ def gather(context: Context) -> Evidence | None:
 
     pairs = list(zip(rounds, rows, strict=True))
     severity = torch.cat([event.severity(r)[i] for r, i in pairs])
-    level = _working_level(severity, event.level)
+    level = _intermediate_level(severity, event.level)
     if level is None:
         return None
     gradients = column([r.gradients for r in rounds])
@@ -76,8 +79,13 @@ def gather(context: Context) -> Evidence | None:
         rounds=torch.cat([torch.full_like(i, number) for number, i in enumerate(rows)]),
         held_out=torch.cat([i % HOLD_OUT_EVERY == 0 for i in rows]),
         level=level,
+        climbing=level < event.level,
         bulk=_bulk(event.severity(rounds[0]), rounds[0].log_weights),
     )
+
+
+def all_fail(context: Context) -> bool:
+    return bool(context.rounds and context.event.failed(context.rounds[-1]).all())
 
 
 def _round_quota(sizes: list[int]) -> int:
@@ -104,9 +112,12 @@ def _rows(round_: Round, failed: Tensor, quota: int, generator: torch.Generator)
     return torch.cat([rows, failures[heaviest]]).unique()
 
 
-def _working_level(severity: Tensor, threshold: float) -> float | None:
-    """The highest level, up to the threshold, that enough runs exceed to learn from."""
-    wanted = min(30, math.ceil(math.sqrt(len(severity)) / 2))
+def _intermediate_level(severity: Tensor, threshold: float) -> float | None:
+    """The highest level, up to the threshold, that enough runs exceed to learn from.
+
+    These are the elite samples of the multilevel cross-entropy method (Rubinstein, 1997, EJOR 99).
+    """
+    wanted = min(MOST_ELITES, math.ceil(math.sqrt(len(severity)) / 2))
     level = min(threshold, float(severity.topk(min(wanted + 1, len(severity))).values[-1]))
     above, below = severity[severity > level], severity[severity < level]
     if 3 * len(above) < wanted and len(below):  # Ties at the top.

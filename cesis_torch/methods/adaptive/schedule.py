@@ -1,26 +1,39 @@
-"""How large each round is, and how much it counts."""
+"""How large each round is, and its pooling weight."""
 
 from __future__ import annotations
 
 import math
+from typing import NamedTuple
+
+from torch import Tensor
 
 from cesis_torch.estimation.estimator import effective_size
 from cesis_torch.methods.adaptive.evidence import MANY_INPUTS, Evidence
-from cesis_torch.methods.adaptive.thinning import REPLICATES
+from cesis_torch.methods.adaptive.sampling import REPLICATES
+from cesis_torch.methods.adaptive.state import Slot
 from cesis_torch.methods.base import Context, largest_round
 
-MOST_CANDIDATES_A_RUN = 8
-SPARE_CANDIDATES = 400_000
-CANDIDATE_NUMBERS = 2e7
-LEAST_EFFICIENCY = 0.08
+MOST_CANDIDATES_A_RUN = 8  # Each costs a prediction, and the gain falls as one over their number.
+SPARE_CANDIDATES = 400_000  # In a round, so that the library costs about what a cheap model does.
+CANDIDATE_NUMBERS = 2e7  # The same bound among many inputs, on candidates times inputs.
+STEADY_LOG_MASS = 0.1  # The surrogate's refit alone moves the log mass by about this.
+LEARNING_RUNS_AN_INPUT = 20  # A failure mode among many inputs takes so many to come to light.
+EVEN_WEIGHTS = 1 / 6  # The effective share of the failures below which a proposal is still poor.
+LEAST_EFFICIENCY = 0.08  # A poorer round mostly gives too little, and rarely far too much.
+
+
+class Progress(NamedTuple):
+    log_mass: Tensor
+
+
+PROGRESS = Slot("schedule", Progress, released=True)
 
 
 def round_size(context: Context) -> int:
     """A small first round, then growth: early runs mostly teach, and later ones mostly measure."""
-    dimension, budget = context.inputs.dimension, context.budget
+    dimension, budget, spent = context.inputs.dimension, context.budget, context.spent
     first = min(max(0.035 * budget, min(budget / 9, 128)), 512)
     first = max(first, min(dimension, budget / 12))
-    spent = context.spent
     # Once there is little left to learn, fewer rounds save the time of fitting.
     growth = 0.5 if spent < 15_000 else 1.0 if spent < 100_000 else 3.0
     size = min(max(first, growth * spent), 2 * largest_round(dimension))
@@ -34,37 +47,30 @@ def oversampling(runs: int, dimension: int) -> float:
     return min(most, 1 + SPARE_CANDIDATES / runs) if runs <= SPARE_CANDIDATES / 2 else 1.0
 
 
-def youth(context: Context) -> float:
-    """From 1 at the start towards 0, as exploring gives way to measuring."""
-    return min(1.0, min(600, 0.1 * context.budget) / context.spent)
-
-
 def efficiency(context: Context, evidence: Evidence, log_mass: float) -> float:
     """What a run of this round should be worth, against one of a later round.
 
-    The mass of the aim is proportional to the error that it predicts. While that changes, later
-    rounds will do better. Among many inputs, so they will after very uneven weights.
+    The optimal density's mass is proportional to the error that it predicts. While that changes,
+    later rounds will do better. Among many inputs, so they will after very uneven weights.
     """
-    last = context.rounds[-1].plan.state.get("log_mass")
+    last, dimension = PROGRESS.read(context), context.inputs.dimension
     if last is None:
-        worth = 0.3 if evidence.level == context.event.level else 0.0
+        worth = 0.0 if evidence.climbing else 0.3
     else:
-        worth = math.exp(-2 * max(abs(log_mass - float(last)) - 0.1, 0.0))
-    # Among many inputs, a way to fail can take thousands of runs to come to light.
-    schooling = min(max(150, 20 * context.inputs.dimension), 0.3 * context.budget)
-    worth *= (context.spent / (context.spent + schooling)) ** 2
+        worth = math.exp(-2 * max(abs(log_mass - float(last.log_mass)) - STEADY_LOG_MASS, 0.0))
+    learning = min(max(150, LEARNING_RUNS_AN_INPUT * dimension), 0.3 * context.budget)
+    worth *= (context.spent / (context.spent + learning)) ** 2
     weights = evidence.log_weights[evidence.failed & (evidence.rounds == len(context.rounds) - 1)]
-    if len(weights) >= 10 and context.inputs.dimension > MANY_INPUTS:
-        worth *= min(1.0, 6 * (effective_size(weights) - 1) / len(weights))
-    # A poor round mostly gives too little and rarely far too much: leave it out altogether.
+    if len(weights) >= 10 and dimension > MANY_INPUTS:
+        worth *= min(1.0, (effective_size(weights) - 1) / len(weights) / EVEN_WEIGHTS)
     return worth if worth >= LEAST_EFFICIENCY else 0.0
 
 
-def credit(context: Context, runs: int, efficiency: float) -> float:
-    """Give a round its share of the credit that is left; the last round takes all of it.
+def pooling_weight(context: Context, runs: int, efficiency: float) -> float:
+    """A round's share of the weight that is left, by inverse variance. The last takes all of it.
 
-    ``efficiency`` is what a run is expected to be worth now, against one in a later round. The
-    credits of a finished study sum to its budget whatever the outputs were, so it is unbiased.
+    So the weights of a finished study sum to its budget whatever the outputs were, and each is
+    fixed before its own outputs. That makes the pooled estimate unbiased.
     """
     left = context.budget - math.fsum(r.plan.credit for r in context.rounds)
     later = context.remaining - runs

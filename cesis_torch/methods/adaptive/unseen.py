@@ -13,12 +13,12 @@ from torch import Tensor
 
 from cesis_torch.estimation import estimator
 from cesis_torch.estimation.records import Note
-from cesis_torch.methods.adaptive.surrogate import Surrogate
-from cesis_torch.methods.adaptive.thinning import Draws
+from cesis_torch.methods.adaptive.protocols import Surrogate
+from cesis_torch.methods.adaptive.sampling import Draws
 from cesis_torch.methods.base import Context
 
-MOST_POINTS = 8192
-LEAST_ALARM = 0.08
+MOST_POINTS = 8192  # The share is rough anyway.
+LEAST_ALARM = 0.08  # A smaller share only widens the interval.
 
 
 def unseen_share(
@@ -31,17 +31,18 @@ def unseen_share(
     stride = math.ceil(len(draws.points) / MOST_POINTS)
     log_weights, order = draws.log_weights[::stride].sort(descending=True)
     weights = stride * log_weights.exp() / draws.group_count
-    design = surrogate.design(draws.points[::stride][order])
+    points = draws.points[::stride][order]
 
     def missed(chances: Tensor, failures: float) -> float:
         """What the heaviest runs hold, as far as the whole budget would bring so many failures."""
         unseen = chances.cumsum(0) * context.budget / len(chances) < failures
         return float(weights[unseen] @ chances[unseen].double()) / estimate.value
 
-    # The model of s errs on the high side where it is tiny, so it gets only so much say.
-    share = min(missed(surrogate.odds(design).double().sigmoid(), 1), estimate.cov)
+    # The surrogate errs on the high side where it is tiny, so it gets only so much say.
+    share = min(missed(surrogate.predict(points).log_odds.sigmoid(), 1), estimate.cov)
     # One study in twenty sees none of three expected failures.
-    heavy = missed(surrogate.tail_chance(design), 3)
+    tail_chances = surrogate.tail_chance(points)
+    heavy = 0.0 if tail_chances is None else missed(tail_chances, 3)
     if heavy < max(3 * estimate.cov, LEAST_ALARM):
         return max(share, heavy), ()
     message = (

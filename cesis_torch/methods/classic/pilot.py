@@ -13,6 +13,7 @@ from cesis_torch.methods.base import Context
 from cesis_torch.methods.classic.allocation import replicated_plan
 from cesis_torch.mixtures import GaussianMixture
 from cesis_torch.mixtures.arguments import require_count
+from cesis_torch.mixtures.distributions import normal_log_density
 
 PILOT_SHARE = 3 / 13
 """The paper's: 3,000 runs of 13,000."""
@@ -55,10 +56,6 @@ def widened_prior(context: Context, scales: tuple[float, ...] = (1, 2, 4)) -> Ga
     return GaussianMixture(identity.new_zeros(len(scales)), 0 * factors[:, 0], factors)
 
 
-def standard_log_density(points: Tensor) -> Tensor:
-    return -0.5 * (points.square().sum(-1) + points.shape[-1] * math.log(2 * math.pi))
-
-
 def plan_pilot(pilot: Distribution | None, runs: int, context: Context) -> Plan:
     """One run a draw; the runs of draws off the inputs' support go to the other draws."""
     if pilot is None:
@@ -87,7 +84,7 @@ def uncovered_mass(pilot: Distribution, context: Context) -> float:
     values, log_ratios = context.inputs.to_natural(points.clamp(-FARTHEST_NORMAL, FARTHEST_NORMAL))
     like = _private_sample(pilot, 1, context.generator)
     missed = ~_in_support(pilot, values.to(like)).to(values.device)
-    weights = (standard_log_density(points) + log_ratios - wide.log_prob(points)).exp()
+    weights = (normal_log_density(points).sum(-1) + log_ratios - wide.log_prob(points)).exp()
     return min(float(weights[missed].nansum()) / COVERAGE_POINTS, 1.0)
 
 

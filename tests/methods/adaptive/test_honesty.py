@@ -10,8 +10,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import cesis_torch as cesis
-from cesis_torch.methods.adaptive.surrogate import Surrogate
-from tests.methods.adaptive.helpers import SIGMAS, normals, study, tail
+from tests.methods.adaptive.helpers import SIGMAS, normals, study, tail, with_surrogate
 
 
 def noisy():
@@ -35,12 +34,9 @@ def assert_centred(results, probability):
     return error / probability
 
 
-def test_a_wrong_model_of_s_causes_no_bias(monkeypatch):
-    def backwards(self, points):
-        return -2 - 1.5 * points[:, 0], torch.zeros_like(points[:, 0])
-
-    monkeypatch.setattr(Surrogate, "__call__", backwards)
-    results = [study(noisy, 1.0, 80, seed) for seed in range(250)]
+def test_a_wrong_surrogate_causes_no_bias():
+    backwards = with_surrogate(lambda u: -2 - 1.5 * u[:, 0])
+    results = [study(noisy, 1.0, 80, seed, method=backwards) for seed in range(250)]
     # The mean is sharp enough to expose a bias of a quarter.
     assert assert_centred(results, exact(1.0)) < 0.25 / SIGMAS
 
@@ -109,16 +105,13 @@ def test_a_region_that_the_trend_hides_among_many_inputs_is_found_or_flagged():
     assert low <= probability <= high or "hidden-region" in result.warning_codes
 
 
-def test_wide_runs_that_keep_failing_unforeseen_raise_the_alarm_and_get_no_credit(monkeypatch):
+def test_wide_runs_that_keep_failing_unforeseen_raise_the_alarm_and_do_not_count():
     def model():
         x = normals(40)
         return torch.maximum(x[..., 0] - 4.5, 30 * (x[..., 1:].sum(-1) / math.sqrt(39) - 3.5))
 
-    def blind_to_the_second_region(self, points):
-        return 8 * (points[:, 0] - 4.5), torch.zeros_like(points[:, 0])
-
-    monkeypatch.setattr(Surrogate, "__call__", blind_to_the_second_region)
-    result = study(model, 0.0, 3000)
+    blind_to_the_second_region = with_surrogate(lambda u: 8 * (u[:, 0] - 4.5))
+    result = study(model, 0.0, 3000, method=blind_to_the_second_region)
     assert "hidden-region" in result.warning_codes
     assert result.record.rounds[-2].plan.credit == 0
 

@@ -2,12 +2,15 @@ import pytest
 import torch
 from scipy import stats
 
-from cesis_torch.methods.adaptive.directions import distinct_directions, principal_directions
-from cesis_torch.methods.adaptive.index import measure_saturation
-from cesis_torch.methods.adaptive.index_prior import Parts, Prior
-from cesis_torch.methods.adaptive.power_tail import fit_power_tail
-from cesis_torch.methods.adaptive.smoother import Ridge, logistic
-from cesis_torch.methods.adaptive.view import fit_view
+from cesis_torch.methods.adaptive.surrogate.directions import (
+    distinct_directions,
+    principal_directions,
+)
+from cesis_torch.methods.adaptive.surrogate.index import measure_saturation
+from cesis_torch.methods.adaptive.surrogate.index_prior import Parts, Prior
+from cesis_torch.methods.adaptive.surrogate.location_scale import fit_location_scale
+from cesis_torch.methods.adaptive.surrogate.power_tail import fit_power_tail
+from cesis_torch.methods.adaptive.surrogate.smoother import Ridge, logistic
 from tests.methods.adaptive.helpers import SIGMAS, tail
 
 
@@ -37,14 +40,14 @@ def test_logistic_regression_recovers_its_coefficients():
     assert ((fit.coefficients - truth).abs() < SIGMAS * errors).all()
 
 
-def test_a_view_learns_the_chance_from_an_output_whose_spread_changes():
+def test_regression_learns_the_chance_from_an_output_whose_spread_changes():
     x = normal(20_000)
     output = 0.5 * x - 3 + (0.4 * x).exp() * normal(20_000, seed=1)
-    view, _ = fit_view(Ridge(10 * line(x), torch.ones_like(x)), output)
+    model, _ = fit_location_scale(Ridge(10 * line(x), torch.ones_like(x)), output)
     at = torch.tensor([0.5, 1.0, 2.0])
     exact = torch.tensor(tail((3 - 0.5 * at) / (0.4 * at).exp()))
-    assert (view.log_odds(10 * line(at)) - exact.logit()).abs().max() < 0.35
-    assert view.tail is None
+    assert (model.log_odds(10 * line(at)) - exact.logit()).abs().max() < 0.35
+    assert model.tail is None
 
 
 def test_a_power_tail_is_recognised_and_extended():

@@ -10,11 +10,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import softplus
 
-BLOCK = 2048
-NEWTON_STEPS = 12
-FULL_QUADRATIC = 5
-"""Only this many leading coordinates get products with each other."""
-WIDTH = 1.25
+BLOCK = 2048  # Rows of a design matrix that stay in the processor's cache.
+NEWTON_STEPS = 12  # Separable outcomes would never converge.
+FULL_QUADRATIC = 5  # Only so many leading coordinates get products, which grow as their square.
+WIDTH = 1.25  # Times the gap to a bump's neighbours, so that bumps overlap.
 
 
 @dataclass(frozen=True)
@@ -58,7 +57,7 @@ class Features:
         return self.linear_terms + self.pairs.shape[1]
 
     def __call__(self, coordinates: Tensor) -> Tensor:
-        """The ``(n, features)`` design matrix, in float32 since it only steers."""
+        """The ``(n, features)`` design matrix, in float32 since it is in no estimate."""
         z = (coordinates - self.origin) / self.unit
         ones = z.new_ones(len(z), 1)
         trend = self.trend_terms
@@ -74,7 +73,10 @@ class Features:
 
 
 class Ridge:
-    """Weighted ridge regression whose penalty is chosen by the leave-one-out error."""
+    """Weighted ridge regression whose penalty is chosen by the leave-one-out error.
+
+    A run's leave-one-out residual is ``e / (1 - h)``, for its residual ``e`` and leverage ``h``.
+    """
 
     def __init__(self, design: Tensor, weights: Tensor) -> None:
         self.design = design
@@ -101,10 +103,10 @@ class Ridge:
 
 
 class Logistic(NamedTuple):
-    """``unseen_loss`` is the log loss with each run left out in turn, to first order."""
+    """``loo_loss`` is the leave-one-out log loss, by one Newton step (Pregibon, 1981)."""
 
     coefficients: Tensor
-    unseen_loss: float
+    loo_loss: float
 
 
 def logistic(

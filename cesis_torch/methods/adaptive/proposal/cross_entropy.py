@@ -1,9 +1,10 @@
-"""The mixtures of a proposal that are fitted by weighted EM, and their widened copies."""
+"""Mixtures fitted by the cross-entropy method: ``q`` maximises ``Σ w_i log q(u_i)``, by weighted EM
+with its order from the cross-entropy information criterion (Cao and Choe, 2019)."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -11,39 +12,49 @@ from torch import Tensor
 
 from cesis_torch.estimation.estimator import effective_size
 from cesis_torch.methods.adaptive.evidence import Evidence
-from cesis_torch.methods.adaptive.thinning import EvenSampler
+from cesis_torch.methods.adaptive.state import Slot, State
+from cesis_torch.methods.base import Context
 from cesis_torch.mixtures import Shrinkage, WeightedPoints, run_em, select_order
+from cesis_torch.mixtures.rqmc import draw_replicates
 from cesis_torch.mixtures.subspace import SubspaceMixture
 
-ORDERS = (1, 2, 3, 5, 8, 12)
-CANDIDATES = 3072
-FITTED_POINTS = 1024
-ENOUGH_CANDIDATES = 300
+ORDERS = (1, 2, 3, 5, 8, 12)  # Thinning mends a rough fit, so a sparse search will do.
+CANDIDATES = 3072  # In a step. They cost no runs, only time.
+ENOUGH_CANDIDATES = 300  # An effective sample size that supports the largest order.
+FITTED_POINTS = 1024  # Resampling spends EM's time on the points that have weight.
+MOST_STEPS = 5  # The next round goes on from where these end.
 
 
-class Target(NamedTuple):
-    """The fit to the aim: ``shaped`` along the basis, ``mixture`` with the routes' shifts too."""
+class LastFit(NamedTuple):
+    basis: Tensor
+    logits: Tensor
+    loc: Tensor
+    scale_tril: Tensor
+    outside: Tensor
+    shifts: Tensor
+
+
+LAST_FIT = Slot("mixture", LastFit, released=True)
+
+
+class DensityFit(NamedTuple):
+    """``shaped`` lies along the basis; ``mixture`` also has a shift for each failure mode."""
 
     shaped: SubspaceMixture
     mixture: SubspaceMixture
     log_mass: float
 
-    def state(self) -> dict[str, Tensor]:
-        return {**self.shaped.tensors(), "log_mass": self.shaped.loc.new_tensor(self.log_mass)}
+    @property
+    def state(self) -> State:
+        return LAST_FIT.write(LastFit(**self.shaped.tensors()))
 
 
 def fit_failures(evidence: Evidence, basis: Tensor, generator: torch.Generator) -> SubspaceMixture:
-    """Plain weighted EM on the latest failures, which owes nothing to the model of ``s``."""
+    """Plain weighted EM on the latest failures, which owes nothing to the surrogate."""
     failed = evidence.failed
     recent = failed & (evidence.rounds >= evidence.rounds[failed].max() - 1)
     log_weights, _ = tempered(evidence.log_weights[recent], min(int(recent.sum()) / 4, 10))
     return fit_points(evidence.points[recent], log_weights, basis, generator, (1, 2, 4), 1.0)
-
-
-def radius(mixture: SubspaceMixture) -> float:
-    """About how many standard deviations from the prior's centre the mixture lies."""
-    excess = (torch.linalg.svdvals(mixture.scale_tril).square() - 1).clamp(min=0).sum(1)
-    return float(mixture.logits.softmax(0) @ (mixture.loc.square().sum(1) + excess).sqrt())
 
 
 def widened(mixture: SubspaceMixture, stretch: float = 1.0) -> SubspaceMixture:
@@ -58,31 +69,17 @@ def widened(mixture: SubspaceMixture, stretch: float = 1.0) -> SubspaceMixture:
     )
 
 
-def rebased(mixture: SubspaceMixture, basis: Tensor) -> SubspaceMixture:
-    """The mixture with the same moments along a new basis."""
-    overlap = basis.T @ mixture.basis
-    factor = overlap @ mixture.scale_tril
-    uncovered = (
-        torch.eye(len(overlap), dtype=basis.dtype, device=basis.device) - overlap @ overlap.T
-    )
-    covariance = factor @ factor.mT + (mixture.outside[:, None, None].square() + 1e-9) * uncovered
-    covariance.diagonal(dim1=1, dim2=2).add_(1e-12)
-    scale_tril = torch.linalg.cholesky(covariance)
-    return mixture.replace(basis=basis, loc=mixture.loc @ overlap.T, scale_tril=scale_tril)
-
-
 def fit_points(
     points: Tensor,
     log_weights: Tensor,
     basis: Tensor,
     generator: torch.Generator,
     orders: tuple[int, ...],
-    caution: float,
+    prior_count: float,
 ) -> SubspaceMixture:
     """Weighted EM along the basis, with the order chosen by CIC, and one scale outside it."""
     dimension, rank = basis.shape
     size = min(effective_size(log_weights), FITTED_POINTS)
-    # Resampling spends EM's time on the points that have weight.
     edges = log_weights.softmax(0).cumsum(0)
     marks = torch.arange(FITTED_POINTS, dtype=edges.dtype, device=edges.device).add_(0.5)
     rows, counts = torch.searchsorted(edges, marks / FITTED_POINTS).unique(return_counts=True)
@@ -91,7 +88,7 @@ def fit_points(
     prepared = WeightedPoints(inside, counts.double().log())
     identity = torch.eye(rank, dtype=basis.dtype, device=basis.device)
     # Covariances are drawn towards the prior's, the more so the more entries they have.
-    shrinkage = Shrinkage(identity, caution * rank + 0.1 * max(rank - 4, 0) ** 2, size)
+    shrinkage = Shrinkage(identity, prior_count * rank + 0.1 * max(rank - 4, 0) ** 2, size)
     fit = select_order(
         lambda k: run_em(prepared, k, generator, max_steps=12, tolerance=4e-3, shrinkage=shrinkage),
         [k for k in orders if k == 1 or k <= size / 3],
@@ -108,24 +105,20 @@ def fit_points(
     )
 
 
-def fit_target(
+def fit_density(
+    context: Context,
     log_importance: Callable[[Tensor], Tensor],
-    state: Mapping[str, Tensor],
-    observed: SubspaceMixture,
-    scouts: SubspaceMixture,
-    routes: Tensor,
-    generator: torch.Generator,
-) -> Target:
+    failures: SubspaceMixture,
+    wide: SubspaceMixture,
+    modes: Tensor,
+) -> DensityFit:
     """Fit the prior times ``importance`` by cross-entropy steps on candidates, which are free."""
-    start = observed
-    if "loc" in state:
-        last = observed.replace(**{name: state[name] for name in observed.tensors()})
-        start = SubspaceMixture.blend([(0.75, rebased(last, observed.basis)), (0.25, observed)])
-    shifts, shift_logits = _along(routes, log_importance, generator)
+    generator, start = context.generator, _warm_start(context, failures)
+    shifts, shift_logits = _along(modes, log_importance, generator)
     fitted = _with_shifts(start, shifts, shift_logits)
-    for _ in range(5):
-        source = SubspaceMixture.blend([(0.55, fitted), (0.25, widened(fitted)), (0.2, scouts)])
-        points, log_weights, _ = EvenSampler(source, CANDIDATES, generator).draw(1, CANDIDATES)
+    for _ in range(MOST_STEPS):
+        source = SubspaceMixture.blend([(0.55, fitted), (0.25, widened(fitted)), (0.2, wide)])
+        points, log_weights, _ = draw_replicates(source, 1, CANDIDATES, generator)
         log_weights = log_weights + log_importance(points)
         flattened, power = tempered(log_weights, ENOUGH_CANDIDATES / 2)
         orders = ORDERS if power > 0.7 else (6,)
@@ -135,22 +128,29 @@ def fit_target(
             break
     if len(shifts):
         fitted = _reweighted(fitted, points, flattened)
-    return Target(shaped, fitted, float(log_weights.logsumexp(0)) - math.log(CANDIDATES))
+    return DensityFit(shaped, fitted, float(log_weights.logsumexp(0)) - math.log(CANDIDATES))
+
+
+def _warm_start(context: Context, failures: SubspaceMixture) -> SubspaceMixture:
+    if (last := LAST_FIT.read(context)) is None:
+        return failures
+    rebased = failures.replace(**last._asdict()).rebased(failures.basis)
+    return SubspaceMixture.blend([(0.75, rebased), (0.25, failures)])
 
 
 def _along(
-    routes: Tensor, log_importance: Callable[[Tensor], Tensor], generator: torch.Generator
+    modes: Tensor, log_importance: Callable[[Tensor], Tensor], generator: torch.Generator
 ) -> tuple[Tensor, Tensor]:
-    """The target's centre and log mass along each route."""
-    if not len(routes):
-        return routes, routes.new_zeros(0)
-    lengths = torch.arange(0.5, 10, 0.5, dtype=routes.dtype, device=routes.device)
+    """The density's centre and log mass along each mode's direction."""
+    if not len(modes):
+        return modes, modes.new_zeros(0)
+    lengths = torch.arange(0.5, 10, 0.5, dtype=modes.dtype, device=modes.device)
     # A typical point is far from the origin in the other directions, and the trend may know that.
-    aside = routes.new_empty(routes.shape).normal_(generator=generator)
-    aside -= (aside * routes).sum(1, keepdim=True) * routes
-    points = aside[:, None] + lengths[:, None] * routes[:, None]
-    log_mass = log_importance(points.flatten(0, 1)).view(len(routes), -1) - lengths**2 / 2
-    return (log_mass.softmax(1) @ lengths).clamp(min=1)[:, None] * routes, log_mass.logsumexp(1)
+    aside = modes.new_empty(modes.shape).normal_(generator=generator)
+    aside -= (aside * modes).sum(1, keepdim=True) * modes
+    points = aside[:, None] + lengths[:, None] * modes[:, None]
+    log_mass = log_importance(points.flatten(0, 1)).view(len(modes), -1) - lengths**2 / 2
+    return (log_mass.softmax(1) @ lengths).clamp(min=1)[:, None] * modes, log_mass.logsumexp(1)
 
 
 def _with_shifts(mixture: SubspaceMixture, shifts: Tensor, logits: Tensor) -> SubspaceMixture:
@@ -170,7 +170,7 @@ def _reweighted(mixture: SubspaceMixture, points: Tensor, log_weights: Tensor) -
 
 
 def tempered(log_weights: Tensor, size: float) -> tuple[Tensor, float]:
-    """Raise the weights to a power below 1 until they are as even as ``size`` equal ones."""
+    """Raise the weights to a power below 1 until their effective sample size is ``size``."""
     power = 1.0
     while power > 1e-3 and effective_size(power * log_weights) < size:
         power *= 0.8

@@ -6,21 +6,23 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from cesis_torch.methods.adaptive.scouting import spherical
-from cesis_torch.methods.adaptive.thinning import draw_runs, thin
+from cesis_torch.methods.adaptive.proposal.defensive import Component, DefensiveMixture
+from cesis_torch.methods.adaptive.sampling import draw_runs, thin
+from cesis_torch.mixtures.subspace import SubspaceMixture
 from tests.methods.adaptive.helpers import SIGMAS, tail
 
 
 def off_centre(dimension, rank):
     basis = torch.eye(dimension, rank, dtype=torch.float64)
-    mixture = spherical(basis, [(0.3, 1.0, 1.0), (0.7, 1.4, 1.1)])
-    return mixture.replace(loc=mixture.loc + torch.tensor([[0.0], [1.5]]))
+    mixture = SubspaceMixture.spherical(basis, [(0.3, 1.0, 1.0), (0.7, 1.4, 1.1)])
+    mixture = mixture.replace(loc=mixture.loc + torch.tensor([[0.0], [1.5]]))
+    return DefensiveMixture([Component(mixture, 1.0, 0.3)])
 
 
-def perverse(points, log_weights, shares):
+def perverse(points):
     """Prefers the side that does not fail, and foretells failure there."""
     chances = torch.sigmoid(-points[..., 0])
-    return chances + 0.05, chances
+    return chances.log(), chances
 
 
 def test_each_candidate_is_kept_as_often_as_its_weight_assumes():
@@ -68,7 +70,7 @@ def test_repeats_leave_every_replicates_estimate_as_it_was():
         values = d.log_weights.exp() * d.points[:, 0].exp()
         return values.new_zeros(d.group_count).index_add_(0, d.groups, values)
 
-    repeated = draws.with_repeats(draws.points[:2])
+    repeated = draws.with_unweighted(draws.points[:2])
     assert torch.equal(repeated.points[:2], repeated.points[-2:])
     torch.testing.assert_close(sums(repeated), sums(draws))
 

@@ -12,18 +12,16 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-TAIL_SHARE = 0.04
-"""Far enough out to leave the noise's body, near enough to hold dozens of runs."""
-FEWEST_IN_TAIL = 20
-FEWEST_RUNS = round(FEWEST_IN_TAIL / TAIL_SHARE)
-LEAST_SHAPE = 0.1
-"""A lighter tail, as of Student's t with over 10 degrees of freedom, is exponential to any run."""
-RUNAWAY = 3.0
-"""Spreads past the threshold beyond which an output may be running away, as if unstable."""
-FAR = 2 * RUNAWAY
-"""Spreads short of the threshold beyond which a run is too safe to be running away."""
-MOST_MISSING = 2.0
-"""A true tail promises more runs than this beyond the largest one seen in e^-2 of studies."""
+TAIL_SHARE = 0.04  # Far enough out to leave the noise's body, near enough to hold dozens of runs.
+FEWEST_RUNS = 500  # For 20 in the tail.
+LEAST_SHAPE = (
+    0.1  # As of Student's t with 10 degrees of freedom. Lighter is as good as exponential.
+)
+RUNAWAY = 3.0  # Spreads past the threshold, beyond which an output may be running away.
+FAR = 2 * RUNAWAY  # Spreads short of it, beyond which a run is too safe to be running away.
+MOST_MISSING = (
+    2.0  # Runs promised beyond the largest seen. A true tail exceeds it with chance e^-2.
+)
 
 
 class PowerTail(NamedTuple):
@@ -75,7 +73,7 @@ def without_runaway(residuals: Tensor, needed: Tensor) -> Tensor:
 
 def _pareto(residuals: Tensor, far: Tensor) -> _Fit | None:
     count = int(TAIL_SHARE * len(residuals))
-    if count < FEWEST_IN_TAIL:
+    if len(residuals) < FEWEST_RUNS:
         return None
     largest = residuals.topk(count + 1).values.double()
     # The far runs must hold at least a quarter of their due of the tail's top quarter.

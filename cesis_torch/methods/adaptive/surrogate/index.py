@@ -8,14 +8,14 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-SOFTNESS = 0.2
+SOFTNESS = 0.2  # In the output's spreads: sharp enough to part modes, soft enough to train.
 
 
 @dataclass(frozen=True)
 class Index:
-    """The trend ``t logsumexp((v A + b) / t) + c'(v^2 - 1)``, in float32 since it only steers.
+    """The trend ``t logsumexp((v A + b) / t) + c'(v^2 - 1)``, a soft max-affine regression.
 
-    Each plane of the soft maximum can stand for one way to fail. The squares allow for skewed
+    Each plane of the soft maximum can stand for one failure mode. The squares allow for skewed
     inputs, and for failure by their joint size. ``v`` is the point, with each coordinate levelled
     off as far as its input is bounded.
     """

@@ -1,4 +1,4 @@
-"""The chance of failure as the whole output foretells it."""
+"""Location-scale regression: ``y = m(u) + v(u) e``, so that ``s(u) = P(e > (level - m) / v)``."""
 
 from __future__ import annotations
 
@@ -7,21 +7,28 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from cesis_torch.methods.adaptive.power_tail import PowerTail, fit_power_tail, without_runaway
-from cesis_torch.methods.adaptive.smoother import Ridge
+from cesis_torch.methods.adaptive.surrogate.power_tail import (
+    PowerTail,
+    fit_power_tail,
+    without_runaway,
+)
+from cesis_torch.methods.adaptive.surrogate.smoother import Ridge
 
-SOFT_LIMIT = 50.0
-JUMP = 2.2
-"""The log of a ratio of spreads."""
+SOFT_LIMIT = 50.0  # Of the log odds, so that one surprising run cannot sway the calibration.
+JUMP = (
+    2.2  # The log of a ratio of spreads, ninefold, that smooth heteroscedasticity seldom reaches.
+)
+MOST_PRECISION = 10.0  # Times the median, so that a few quiet runs do not decide the location.
 
 
 @dataclass(frozen=True)
-class View:
+class LocationScale:
     """The output on one scale, as a location, a spread and the residuals' own distribution.
 
     Every run informs all three, failed or not, and no shape of noise is assumed. The output is
     ``jumpy`` if residuals reach further than an exponential tail would, or if it is far noisier
     at some failures than elsewhere. Either is the mark of a rare jump, which no trend announces.
+    ``outliers`` are the fitted rows, by falling residual.
     """
 
     location: Tensor
@@ -46,16 +53,16 @@ class View:
         right = torch.searchsorted(self.knots, residual).clamp(1, len(self.knots) - 1)
         slopes = self.knot_odds.diff() / self.knots.diff()
         odds = self.knot_odds[right - 1] + slopes[right - 1] * (residual - self.knots[right - 1])
-        # Extreme opinions are softened, so that one surprising run cannot sway the calibration.
         return SOFT_LIMIT * (odds / SOFT_LIMIT).asinh()
 
 
-def fit_view(plain: Ridge, target: Tensor) -> tuple[View, Tensor]:
-    """Fit a view, and give its log odds for each run as if that run had not been seen."""
+def fit_location_scale(plain: Ridge, target: Tensor) -> tuple[LocationScale, Tensor]:
+    """The model, and its leave-one-out log odds for each run."""
     _, predicted = plain.fit(target)
     _, log_spread = _fit_spread(plain, target - predicted)
     weights = (-2 * log_spread).exp()
-    weighted = Ridge(plain.design, plain.weights * weights.clamp(max=10 * float(weights.median())))
+    weights = weights.clamp(max=MOST_PRECISION * float(weights.median()))
+    weighted = Ridge(plain.design, plain.weights * weights)
     location, predicted = weighted.fit(target)
     spread, log_spread = _fit_spread(plain, target - predicted)
     residuals, needed = (target - predicted) / log_spread.exp(), -predicted / log_spread.exp()
@@ -69,8 +76,8 @@ def fit_view(plain: Ridge, target: Tensor) -> tuple[View, Tensor]:
         len(at_failures) and at_failures.quantile(0.8) - log_spread.quantile(0.2) > JUMP
     )
     spread_range = float(log_spread.min()), float(log_spread.max())
-    view = View(location, spread, spread_range, knots, knot_odds, jumpy, tail, outliers)
-    return view, view.odds_of_residual(needed)
+    model = LocationScale(location, spread, spread_range, knots, knot_odds, jumpy, tail, outliers)
+    return model, model.odds_of_residual(needed)
 
 
 def _fit_spread(plain: Ridge, residuals: Tensor) -> tuple[Tensor, Tensor]:

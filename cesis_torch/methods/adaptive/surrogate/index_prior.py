@@ -8,14 +8,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from cesis_torch.methods.adaptive.index import SOFTNESS, Index
+from cesis_torch.methods.adaptive.surrogate.index import SOFTNESS, Index
 
-FREE_PLANES = 20
-WAVES = 48
-FILTER_LENGTH = 40
-FILTER_DIMENSIONS = range(12, 257)
-CURVATURE_SCALE = 0.2
-SHAKE = 0.3
+FREE_PLANES = 20  # Each takes a few runs an input to learn, so a budget seldom supports more.
+WAVES = 48  # Sequences and images respond mostly to the slowest.
+FILTER_LENGTH = 40  # Steps of memory.
+FILTER_DIMENSIONS = range(12, 257)  # Free planes serve for fewer; its cost grows as the square.
+CURVATURE_SCALE = 0.2  # Squares are expected to matter less than slopes.
+SHAKE = 0.3  # In the prior's standard deviations, so that planes which have merged can part.
 
 
 class Parts(NamedTuple):

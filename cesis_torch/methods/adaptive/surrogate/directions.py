@@ -20,7 +20,11 @@ def distinct_directions(vectors: Tensor, cosine: float) -> tuple[Tensor, Tensor]
 
 
 def principal_directions(gradients: Tensor, count: int) -> tuple[Tensor, Tensor]:
-    """The active subspace of some gradients, and their root-mean-square cosine with each axis."""
+    """The active subspace of some gradients, and their root-mean-square cosine with each axis.
+
+    The axes are the leading eigenvectors of ``E[g g']`` (Constantine, Dow and Wang, 2014, SIAM
+    Journal on Scientific Computing 36), here for gradients ``g`` of unit length.
+    """
     units = _unit_rows(gradients)
     dimension = units.shape[1]
     count = min(count, dimension)

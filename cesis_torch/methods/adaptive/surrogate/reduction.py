@@ -1,26 +1,33 @@
-"""The few coordinates of a point that the model of ``s`` and the mixture work in."""
+"""Dimension reduction: the few coordinates that the regressions and the mixture work in."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 import torch
 from torch import Tensor
 
-from cesis_torch.methods.adaptive.directions import distinct_directions, principal_directions
 from cesis_torch.methods.adaptive.evidence import Evidence
-from cesis_torch.methods.adaptive.index import Index, measure_saturation, terms
-from cesis_torch.methods.adaptive.index_prior import Parts
-from cesis_torch.methods.adaptive.index_training import train_index
+from cesis_torch.methods.adaptive.protocols import Subspace
+from cesis_torch.methods.adaptive.state import Slot, State
+from cesis_torch.methods.adaptive.surrogate.directions import (
+    distinct_directions,
+    principal_directions,
+)
+from cesis_torch.methods.adaptive.surrogate.index import Index, measure_saturation, terms
+from cesis_torch.methods.adaptive.surrogate.index_prior import Parts
+from cesis_torch.methods.adaptive.surrogate.index_training import train_index
+from cesis_torch.methods.base import Context
 
-FEW_INPUTS = 4
-ALWAYS_KEPT = 8
-MOST_DIRECTIONS = 12
-FAINTEST_DIRECTION = 0.05
-GRADIENT_DIRECTIONS = 32
-MOST_LEADERS = 1024
+FEW_INPUTS = 4  # Radial basis functions can cover so many by themselves.
+ALWAYS_KEPT = 8  # With no more inputs than this, to drop a direction saves nothing.
+MOST_DIRECTIONS = 12  # A full covariance in more would need more points than EM is given.
+FAINTEST_DIRECTION = 0.05  # A root-mean-square cosine that the fit's own noise can reach.
+GRADIENT_DIRECTIONS = 32  # More than the index has free planes.
+MOST_LEADERS = 1024  # Enough gradients for the leading directions.
+
+INDEX = Slot("index", Parts, released=True)
 
 
 @dataclass(frozen=True)
@@ -28,44 +35,38 @@ class Reduction:
     """Directions that matter, and past a few inputs the index too.
 
     Attributes:
-        basis: ``(dimension, r)``, orthonormal.
         relevance: ``(r,)``, how strongly the output varies along each direction, at most 1.
         overfitted: Whether the index can be trusted only on the runs held out from it.
-        routes: ``(m, dimension)`` unit vectors, the ways to fail that the index suggests.
-        state: Where the next round's fit starts.
     """
 
-    basis: Tensor
+    subspace: Subspace
     relevance: Tensor
-    routes: Tensor
     index: Index | None = None
     overfitted: bool = False
-    state: Mapping[str, Tensor] = field(default_factory=dict)
+    state: State = field(default_factory=dict)
 
     def __call__(self, points: Tensor) -> Tensor:
-        coordinates = points @ self.basis * self.relevance
+        coordinates = points @ self.subspace.basis * self.relevance
         if self.index is None:
             return coordinates
         return torch.cat([self.index(points).double()[:, None], coordinates], 1)
 
 
-def reduce(
-    evidence: Evidence, state: Mapping[str, Tensor], generator: torch.Generator
-) -> Reduction:
+def reduce(context: Context, evidence: Evidence) -> Reduction:
     """Fit the index, starting from the last round's, and read the directions off its slopes."""
     points = evidence.points
     dimension = points.shape[1]
     if dimension <= FEW_INPUTS:
         identity = torch.eye(dimension, dtype=points.dtype, device=points.device)
-        return Reduction(identity, points.new_ones(dimension), identity[:0])
+        return Reduction(Subspace(identity, identity[:0]), points.new_ones(dimension))
     leaders = _leaders(evidence)
     gradient_axes = None
     if evidence.gradients is not None:
         axes, strength = principal_directions(evidence.gradients[leaders], GRADIENT_DIRECTIONS)
         gradient_axes = (axes * strength).float()
-    last = Parts(*(state[name] for name in Parts._fields)) if "free" in state else None
+    last = INDEX.read(context)
     saturation = measure_saturation(points[: len(evidence.values)], evidence.values)
-    parts, overfitted = train_index(evidence, saturation, last, gradient_axes, generator)
+    parts, overfitted = train_index(evidence, saturation, last, gradient_axes, context.generator)
     index = parts.assemble(saturation)
     basis, strength = principal_directions(index.gradients(points[leaders]), MOST_DIRECTIONS)
     if dimension > ALWAYS_KEPT:
@@ -73,8 +74,8 @@ def reduce(
         basis, strength = basis[:, :kept], strength[:kept]
     usage = index.evaluate(*terms(points[leaders], saturation))[1].mean(1)
     busiest = usage.argsort(descending=True)[: int((usage > 0.02 / len(usage)).sum())]
-    routes = distinct_directions(index.slopes.T[busiest], 0.95)[1]
-    return Reduction(basis, strength / strength[0], routes, index, overfitted, parts._asdict())
+    subspace = Subspace(basis, distinct_directions(index.slopes.T[busiest], 0.95)[1])
+    return Reduction(subspace, strength / strength[0], index, overfitted, INDEX.write(parts))
 
 
 def _leaders(evidence: Evidence) -> Tensor:

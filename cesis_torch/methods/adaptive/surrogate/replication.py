@@ -8,32 +8,24 @@ out the same again, they are the surrogate's misfit. If noise made them, they do
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from cesis_torch.methods.adaptive.evidence import Evidence
-from cesis_torch.methods.adaptive.power_tail import FEWEST_RUNS
+from cesis_torch.methods.adaptive.state import Slot
+from cesis_torch.methods.adaptive.surrogate.power_tail import FEWEST_RUNS
 from cesis_torch.methods.base import Context
 
-TWINS = 2
-"""The first round ends by repeating this many of its first runs, which shows most noise."""
-REPEATS = 3
-"""In each round, so that one outlier of misfit does not hide the noise behind the next."""
-ROUNDING = 1e-5
-"""Of the output's usual range. A batch's size can change the last bits of a matrix product."""
+TWINS = 2  # The first round ends by repeating so many of its first runs, which shows most noise.
+REPEATS = 3  # In later rounds, so that one outlier of misfit does not hide noise behind the next.
+ROUNDING = 1e-5  # Of the output's range: a batch's size can change a matrix product's last bits.
 
 
-@dataclass(frozen=True)
-class Replication:
-    """What the repeats have shown.
-
-    Attributes:
-        ties: The repeats that gave their first severity again.
-        differences: Those that did not.
-        awaited: The first severities of the runs that this round ends by repeating.
-    """
+class Replication(NamedTuple):
+    """How many repeats gave their first severity again, how many did not, and the first
+    severities of the runs that this round repeats."""
 
     ties: Tensor
     differences: Tensor
@@ -44,13 +36,14 @@ class Replication:
         return bool(self.differences > 0 or self.ties == 0)
 
 
-def replication_after(
-    context: Context, last: Replication | None, evidence: Evidence
-) -> Replication:
+REPLICATION = Slot("replication", Replication)
+
+
+def count_repeats(context: Context, evidence: Evidence) -> Replication:
     """Add the last round's repeats to the count."""
     low, _, high = evidence.bulk
     tolerance = ROUNDING * (high - low) if math.isfinite(high - low) else 0.0
-    if last is None:  # Twins can show noise, but never its absence.
+    if (last := REPLICATION.read(context)) is None:  # Twins can show noise, but never its absence.
         first = context.rounds[0]
         severity, points = context.event.severity(first), first.plan.points
         tied = torch.isclose(severity[:TWINS], severity[-TWINS:], rtol=0, atol=tolerance)

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from cesis_torch.methods.adaptive.evidence import Evidence
 
-STRONG_SKEW = 2.0
+STRONG_SKEW = 2.0  # The ratio of the bulk's two halves past which a logarithm is worth a fit.
 
 
 def own_scale(evidence: Evidence) -> Tensor:

@@ -1,4 +1,4 @@
-"""Fitting the index: penalised robust regression by L-BFGS, stopped where unseen runs fit best."""
+"""Fitting the index: penalised robust regression by L-BFGS, stopped by the held-out runs."""
 
 from __future__ import annotations
 
@@ -11,18 +11,19 @@ import torch
 from scipy import optimize
 from torch import Tensor
 
-from cesis_torch.methods.adaptive.directions import distinct_directions
 from cesis_torch.methods.adaptive.evidence import MANY_INPUTS, Evidence
-from cesis_torch.methods.adaptive.index import Index, terms
-from cesis_torch.methods.adaptive.index_prior import Parts, Prior
-from cesis_torch.methods.adaptive.scales import log_scale, own_scale
+from cesis_torch.methods.adaptive.surrogate.directions import distinct_directions
+from cesis_torch.methods.adaptive.surrogate.index import Index, terms
+from cesis_torch.methods.adaptive.surrogate.index_prior import Parts, Prior
+from cesis_torch.methods.adaptive.surrogate.scales import log_scale, own_scale
 
-STEPS = 24
-PATIENCE = 5
-RUNS_AN_INPUT = 3
-UNDERSHOOT_COST = 3.0
-FILTER_TRIAL = 1200
-"""Runs after which a sliding filter that does not help is dropped, with its many planes."""
+STEPS = 24  # The next round goes on from where these end.
+PATIENCE = 5  # Checks without a gain on the held-out runs.
+RUNS_AN_INPUT = 3  # With fewer, free planes would learn the runs by heart.
+UNDERSHOOT_COST = 3.0  # The 75% expectile (Newey and Powell, 1987, Econometrica 55).
+FILTER_TRIAL = 1200  # Runs after which an idle sliding filter is dropped, with its many planes.
+OVERFIT = 1.15  # The held-out error over the training error, beyond what chance gives.
+LEAST_SHELL_WEIGHT = 0.2  # Wide runs still show where a new mode lies.
 
 
 class Sample(NamedTuple):
@@ -58,7 +59,7 @@ def train_index(
 ) -> tuple[Parts, bool]:
     """Improve on ``parts``, the last round's fit if there is one.
 
-    Also tells whether the fit is much closer on its own runs than on unseen ones.
+    Also tells whether the fit is much closer on its own runs than on held-out ones.
     """
     train, check = _samples(evidence, saturation)
     fitted = parts is not None
@@ -81,7 +82,7 @@ def train_index(
             start = _reseeded(parts, index, train, evidence.gradients)
         parts, fitted = _descend(prior, start, saturation, train, check, generator), True
     index = parts.assemble(saturation)
-    return parts, check.error(index) > 1.15 * train.error(index)
+    return parts, check.error(index) > OVERFIT * train.error(index)
 
 
 def _samples(evidence: Evidence, saturation: Tensor) -> tuple[Sample, Sample]:
@@ -103,7 +104,7 @@ def _samples(evidence: Evidence, saturation: Tensor) -> tuple[Sample, Sample]:
     excess = (evidence.points.norm(dim=1).square() - dimension - 25) / (
         3 * math.sqrt(2 * dimension)
     )
-    weights = (1 / (1 + excess.clamp(min=0).square())).clamp(min=0.2).float()
+    weights = (1 / (1 + excess.clamp(min=0).square())).clamp(min=LEAST_SHELL_WEIGHT).float()
 
     def sample(chosen: Tensor, most: int) -> Sample:
         rows = chosen.nonzero().squeeze(-1)
@@ -120,7 +121,7 @@ def _samples(evidence: Evidence, saturation: Tensor) -> tuple[Sample, Sample]:
 
 
 def _without_idle_filter(parts: Parts, saturation: Tensor, check: Sample) -> Parts:
-    """Drop the filter if the trend follows unseen runs about as well with it set to zero."""
+    """Drop the filter if the trend follows held-out runs about as well with it set to zero."""
     if not len(parts.filter):
         return parts
     flat = parts._replace(filter=torch.zeros_like(parts.filter))

@@ -1,0 +1,1 @@
+"""Families of importance densities. Each is a ``protocols.ProposalFamily``."""

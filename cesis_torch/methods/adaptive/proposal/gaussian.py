@@ -1,0 +1,49 @@
+"""Gaussian mixtures in standard normal space: a cross-entropy fit, and its defensive components."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from cesis_torch.methods.adaptive.evidence import Evidence
+from cesis_torch.methods.adaptive.optimal import OptimalDensity
+from cesis_torch.methods.adaptive.proposal import cross_entropy, defensive, exploration
+from cesis_torch.methods.adaptive.proposal.defensive import Component, DefensiveMixture
+from cesis_torch.methods.adaptive.protocols import Adaptation, Proposal, Surrogate
+from cesis_torch.methods.adaptive.state import State
+from cesis_torch.methods.base import Context
+
+
+@dataclass(frozen=True)
+class GaussianFamily:
+    """``spread`` is how many times the prior's standard deviation the first round explores with."""
+
+    spread: float
+
+    def explore(self, context: Context) -> Proposal:
+        return DefensiveMixture([Component(exploration.blind_mixture(context, self.spread), 1, 1)])
+
+    def adapt(
+        self, context: Context, evidence: Evidence, surrogate: Surrogate, thinned: bool
+    ) -> Adaptation:
+        basis, modes = surrogate.subspace
+        failures = cross_entropy.fit_failures(evidence, basis, context.generator)
+
+        tally = exploration.Tally.after(context)
+        searching = tally.suggests_hidden_region(context, exploration.SURPRISES_TO_SEARCH)
+        scale = exploration.scale_to_reach(failures, self.spread)
+        wide = exploration.wide_mixture(basis, scale, searching)
+        wide = tally.follow(wide) if searching else wide
+
+        optimal = OptimalDensity(surrogate, context.budget)
+        fit = cross_entropy.fit_density(context, lambda u: optimal(u)[0], failures, wide, modes)
+        parts = defensive.components(
+            context, fit, failures, wide, surrogate, evidence.climbing, searching, thinned
+        )
+
+        def state(points: Tensor) -> State:
+            return {**fit.state, **tally.state(points, surrogate, scale)}
+
+        proposal = DefensiveMixture(list(parts.values()))
+        return Adaptation(proposal, fit.log_mass, searching, tally.notes(context), state)

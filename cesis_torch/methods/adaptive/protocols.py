@@ -1,0 +1,110 @@
+"""What the parts of the default method know of each other."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Literal, NamedTuple, Protocol
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution
+
+from cesis_torch.estimation.records import Note
+from cesis_torch.methods.adaptive.evidence import Evidence
+from cesis_torch.methods.adaptive.state import State
+from cesis_torch.methods.base import Context
+
+Boundary = Literal["sharp", "gradual", "jumpy"]
+"""How failure sets in: where the surrogate says, almost without fault; by degrees; or unannounced,
+so that a small ``s`` may be far too small."""
+
+
+class Prediction(NamedTuple):
+    """For each point, in float64: the log odds of the study's event, allowing for the surrogate's
+    own uncertainty, and the expected log density ratio of sites that return one with the run."""
+
+    log_odds: Tensor
+    log_ratio: Tensor
+
+
+class Subspace(NamedTuple):
+    """Where ``s`` varies: an orthonormal ``(d, r)`` basis, and ``(m, d)`` unit vectors, each
+    towards one failure mode."""
+
+    basis: Tensor
+    modes: Tensor
+
+
+class Surrogate(Protocol):
+    """A fitted model of ``s(u) = P(failure | u)``. It is in no estimate, so it causes no bias."""
+
+    @property
+    def subspace(self) -> Subspace: ...
+
+    @property
+    def boundary(self) -> Boundary: ...
+
+    @property
+    def requests(self) -> Tensor:
+        """A few ``(m, d)`` points to run only for its own sake. They end the round, unweighted."""
+
+    @property
+    def state(self) -> State: ...
+
+    def predict(self, points: Tensor) -> Prediction: ...
+
+    def tail_chance(self, points: Tensor) -> Tensor | None:
+        """``s`` if the noise's power tail goes on beyond the runs; None if it has no such tail."""
+
+
+FitSurrogate = Callable[[Context, Evidence, int], Surrogate]
+"""Fits a surrogate to the evidence, for a round of so many runs."""
+
+
+class Candidates(NamedTuple):
+    """Points, ``log(f / q)`` at each, and each one's rate of selection that is owed to the
+    defensive components, where 1 is the mean rate."""
+
+    points: Tensor
+    log_weights: Tensor
+    defensive_rates: Tensor
+
+
+class Proposal(Protocol):
+    """An importance density ``q``, positive wherever the inputs' density ``f`` is."""
+
+    @property
+    def distribution(self) -> Distribution: ...
+
+    @property
+    def defensive_share(self) -> float:
+        """The mean of the candidates' ``defensive_rates``."""
+
+    def draw(self, replicates: int, size: int, generator: torch.Generator) -> Candidates:
+        """Independent replicates, one after another. Each point has the density ``q`` exactly."""
+
+
+class Adaptation(NamedTuple):
+    """A proposal fitted to the optimal importance density, and what the fit found.
+
+    Attributes:
+        log_mass: The log of that density's normalising constant.
+        searching: Whether a failure region seems to be missing, so that the round must not count.
+        state: Given the points that will be run, what the next round's fit needs.
+    """
+
+    proposal: Proposal
+    log_mass: float
+    searching: bool
+    notes: tuple[Note, ...]
+    state: Callable[[Tensor], State]
+
+
+class ProposalFamily(Protocol):
+    def explore(self, context: Context) -> Proposal:
+        """The proposal while the outputs give no hint."""
+
+    def adapt(
+        self, context: Context, evidence: Evidence, surrogate: Surrogate, thinned: bool
+    ) -> Adaptation:
+        """Unless the round is ``thinned``, every candidate will be run."""

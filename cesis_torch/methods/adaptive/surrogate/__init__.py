@@ -1,0 +1,1 @@
+"""Models of ``s``, the chance of failure at a point. Each is a ``protocols.Surrogate``."""
