@@ -4,6 +4,7 @@ A name is a family, followed by ``:number`` where the family has a setting:
 
 - ``adaptive``, ``adaptive-gradients``, ``crude``
 - ``adaptive-target:0.1``, with that ``target_cov``
+- ``without:bridge``: ``adaptive`` with that one of :mod:`.switches` off
 - ``classic:0.3``, ``metamodel:0.3``, ``optimal:0.3``, as in the paper, with that ratio ``m / n``
 - ``ot-ce:0.25``, ``ot-nais:0.25``, ``ot-subset:0.1``: OpenTURNS, with levels at that quantile
 """
@@ -20,6 +21,7 @@ import cesis_torch as cesis
 from cesis_torch import problems
 from cesis_torch.benchmarks.peers import PEERS, run_peer
 from cesis_torch.benchmarks.store import Job, Outcome
+from cesis_torch.benchmarks.switches import switched_off
 
 
 def family(method: str) -> str:
@@ -30,6 +32,9 @@ def run_study(job: Job) -> Outcome:
     """A study that raises is an outcome too, unless a missing package is the cause."""
     (name, method, budget), seed = job
     kind, _, number = method.partition(":")
+    if kind == "without":
+        with switched_off(number):
+            return run_study(Job(job.cell._replace(method="adaptive"), seed))
     setting = float(number or "nan")
     problem = problems.get(name)
     options = {} if kind in PEERS else _options(problem, kind, setting)
