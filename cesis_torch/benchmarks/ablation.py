@@ -101,3 +101,5 @@ def report(results: Results) -> Iterator[str]:
     ]
     header = ["Switch", "Part", "Pairs", "Stated error", "True error", "Worst problem"]
     yield table([*header, "Not covered", "Alarms", "Gross misses"], rows)
+    if found := results.summaries(_cell(name, "adaptive") for name in PANELS["all"] + SLOW):
+        yield f"Problems: {', '.join(f.problem.name for f in found)}."

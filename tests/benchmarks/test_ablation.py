@@ -38,6 +38,6 @@ def test_the_report_compares_pairs_in_which_the_part_acted(tmp_path):
     for seed, (miss, error) in enumerate([(0.4, 0.02), (0.04, 0.08), (0.01, 0.01)]):
         add("adaptive", seed, 0.01, 0.01)
         add("without:bridge", seed, miss, error)
-    (table,) = ablation.report(Results(store, ablation.cells(), range(3)))
+    table, _ = ablation.report(Results(store, ablation.cells(), range(3)))
     row = "| 2 | 4.00 ± 2.77 | 12.65 ± 14.56 | 4.0, far-tail | 1 / 0 | 0 / 0 | 1 / 0 |"
     assert table.splitlines()[2].endswith(row)
