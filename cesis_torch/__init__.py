@@ -1,21 +1,21 @@
 """Rare-failure probabilities of stochastic simulators written as Pyro models."""
 
 from cesis_torch.driver import estimate
-from cesis_torch.execution.batch import Batch
-from cesis_torch.execution.errors import (
-    CheckpointError,
-    CheckpointMismatchError,
-    SimulationError,
-    StudyInterrupted,
-)
-from cesis_torch.execution.program import Program, ProgramError
+from cesis_torch.loop.batch import Batch
+from cesis_torch.loop.errors import SimulationError, StudyInterrupted
 from cesis_torch.methods.adaptive import Adaptive
 from cesis_torch.methods.classic import Classic
 from cesis_torch.methods.crude import Crude
 from cesis_torch.mixtures import GaussianMixture, StudentTMixture, fit_mixture
 from cesis_torch.mixtures.subspace import SubspaceMixture
 from cesis_torch.model import ModelError, current_seed, posterior_predictive, repeat_run
+from cesis_torch.programs.folder import ProgramError
+from cesis_torch.programs.program import Program
 from cesis_torch.result import Result
+from cesis_torch.storage.errors import (
+    CheckpointError,
+    CheckpointMismatchError,
+)
 from cesis_torch.study import Study
 
 __all__ = [

@@ -9,13 +9,13 @@ from typing import Any
 import torch
 
 from cesis_torch.estimation.records import OnError, Tail
-from cesis_torch.execution import progress as progress_bars
-from cesis_torch.execution.executors import pool_for
-from cesis_torch.execution.sending import pickled
+from cesis_torch.loop import progress as progress_bars
 from cesis_torch.methods.base import Method
 from cesis_torch.model.simulator import DEFAULT_MEMORY_LIMIT, Simulator
 from cesis_torch.result import Result
 from cesis_torch.study import Study
+from cesis_torch.workers.pools import pool_for
+from cesis_torch.workers.sending import pickled
 
 
 def estimate(

@@ -14,6 +14,7 @@ import torch
 from numpy.typing import ArrayLike, NDArray
 from scipy import ndimage
 
+from cesis_torch.answers.columns import Columns
 from cesis_torch.answers.failures import prior_weights
 from cesis_torch.answers.report import event_name
 from cesis_torch.estimation import estimator
@@ -63,14 +64,18 @@ def proposals(result: Result, x: str | int = 0, *, ax: Axes | None = None) -> Ax
 
     Both are smoothed histograms of the recorded runs, in the input's own units. An input that was
     run many times counts once. At most six rounds are drawn. ``x`` is a name from
-    ``result.input_names``, or its position.
+    ``result.input_names`` or its position, or the name of a recorded value.
     """
     column = _column(result, x)
     ax = _axes(ax, result)
     rounds = result.record.rounds
-    by_round = [r.values[:, column].cpu().numpy() for r in rounds]
+    columns = Columns(result.record.layout)
+    by_round = [columns.of(r.runs, column).cpu().numpy() for r in rounds]
     values = np.concatenate(by_round)
     prior = prior_weights(rebalance(rounds, result.record.event)).cpu().numpy()
+    if not (reached := np.isfinite(values)).any():
+        raise ValueError(f"No run has a value of {columns.names[column]!r}.")
+    values, prior = values[reached], prior[reached]
     edges, discrete = _bin_edges(values, prior)
     centres = (edges[1:] + edges[:-1]) / 2
 
@@ -91,7 +96,7 @@ def proposals(result: Result, x: str | int = 0, *, ax: Axes | None = None) -> Ax
         once = 1 / estimator.runs_at_point(rounds[index]).cpu().numpy()
         heights = density(by_round[index], once / once.sum())
         ax.plot(centres, heights, ".-" if discrete else "-", color=colour, label=f"round {index}")
-    ax.set_xlabel(result.input_names[column], parse_math=False)
+    ax.set_xlabel(columns.names[column], parse_math=False)
     ax.set_ylabel("density")
     ax.legend(fontsize="small")
     return ax
@@ -128,16 +133,17 @@ def failures(
     ``x`` and ``y`` are names from ``result.input_names``, or positions. By default ``y`` is the
     next input, or the output if there is only one. Far outliers are left out.
     """
-    names = result.input_names
+    columns = Columns(result.record.layout)
+    names, inputs = columns.names, len(result.input_names)
     rounds, event = result.record.rounds, result.record.event
     column = _column(result, x)
-    across = torch.cat([r.values[:, column] for r in rounds])
+    across = torch.cat([columns.of(r.runs, column) for r in rounds])
     outputs = torch.cat([r.outputs for r in rounds])
-    if y is None and len(names) == 1:
+    if y is None and inputs == 1:
         up, label = outputs, "output"
     else:
-        other = (column + 1) % len(names) if y is None else _column(result, y)
-        up, label = torch.cat([r.values[:, other] for r in rounds]), names[other]
+        other = (column + 1) % inputs if y is None else _column(result, y)
+        up, label = torch.cat([columns.of(r.runs, other) for r in rounds]), names[other]
     ax = _axes(ax, result)
     failed = torch.cat([event.failed(r) for r in rounds]).cpu().numpy()
     xs, ys = across.cpu().numpy(), up.cpu().numpy()
@@ -194,15 +200,15 @@ def _axes(ax: Axes | None, result: Result) -> Axes:
 
 
 def _column(result: Result, key: str | int) -> int:
-    names = result.input_names
+    names = Columns(result.record.layout).names
     if isinstance(key, str) and key in names:
         return names.index(key)
     if not isinstance(key, str) and 0 <= key < len(names):
         return key
     nearest = difflib.get_close_matches(str(key), names, cutoff=0)
     raise ValueError(
-        f"There is no input value {key!r}. Give a position below {len(names)}, or a name from "
-        f"`result.input_names`, such as {', '.join(map(repr, nearest))}."
+        f"There is no input or recorded value {key!r}. Give a position below {len(names)}, or "
+        f"a name from `result.table()`, such as {', '.join(map(repr, nearest))}."
     )
 
 

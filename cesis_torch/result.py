@@ -15,17 +15,18 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from cesis_torch.answers import broken, report, tables
+from cesis_torch.answers.columns import Columns
 from cesis_torch.answers.curve import Curve, Exceedance, Quantile
 from cesis_torch.answers.failures import Driver, FailedRuns, find_drivers, require_some
 from cesis_torch.answers.hot_spots import HotSpot, find_hot_spots
 from cesis_torch.estimation import diagnostics, estimator
 from cesis_torch.estimation.probability import Reporter
 from cesis_torch.estimation.records import Note, Space
-from cesis_torch.execution import storage
-from cesis_torch.execution.record import StudyRecord
-from cesis_torch.execution.settings import MAX_SEED, whole_number
 from cesis_torch.model.guide import make_guide
 from cesis_torch.model.simulator import Simulator
+from cesis_torch.settings import MAX_SEED, whole_number
+from cesis_torch.storage import files
+from cesis_torch.storage.record import StudyRecord
 
 
 class Result:
@@ -81,7 +82,7 @@ class Result:
     @property
     def runs(self) -> int:
         """The simulator runs spent, probes included."""
-        return self.record.probe_runs + sum(len(r) for r in self._rounds)
+        return self.record.spent
 
     @property
     def stop_reason(self) -> str:
@@ -158,21 +159,21 @@ class Result:
         return self._curve.quantile(float(p), confidence)
 
     def failures(self, n: int, *, seed: int = 0) -> dict[str, Tensor]:
-        """``n`` draws of the inputs given failure: an ``(n, *shape)`` tensor by site name.
+        """``n`` draws of the inputs and recorded sites given failure, by site name.
 
         They are the failed runs, resampled by weight, so rows repeat.
         """
         count, seed = whole_number("n", n, 0), whole_number("seed", seed, 0, MAX_SEED)
-        return self.record.layout.unflatten(self._failed.draw(count, seed))
+        return self._columns.by_site(self._failed.draw(count, seed))
 
     def hot_spots(self) -> list[HotSpot]:
         """The separate failure regions, each with its share of the probability, largest first."""
         return find_hot_spots(self._failed, lambda: self._reporter.balanced, self.record.layout)
 
     def drivers(self) -> list[Driver]:
-        """How much each input value has to do with failure, most first."""
+        """How much each input or recorded value has to do with failure, most first."""
         require_some(self._estimate.value > 0)
-        return find_drivers(self._reporter.balanced, self._event, self.input_names)
+        return find_drivers(self._reporter.balanced, self._event, self._columns)
 
     @property
     def crude_runs(self) -> float:
@@ -195,9 +196,10 @@ class Result:
         """The runs as NumPy columns for ``pandas.DataFrame``, probes aside.
 
         The columns are ``run``, ``round``, ``output``, ``failed``, ``weight`` and the
-        ``input_names``. The weights of the failed runs sum to the estimate.
+        ``input_names`` and any recorded sites. The weights of the failed runs sum
+        to the estimate.
         """
-        return tables.run_table(self._rounds, self._event, self.input_names)
+        return tables.run_table(self._rounds, self._event, self._columns)
 
     def summary(self) -> dict[str, Any]:
         """The main figures as plain JSON values, with None for NaN and the infinities."""
@@ -209,7 +211,7 @@ class Result:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write every run to one file, which :meth:`load` reads without the model."""
-        storage.save(path, self.record)
+        files.save(path, self.record)
 
     @classmethod
     def load(
@@ -221,7 +223,7 @@ class Result:
         kwargs: Mapping[str, Any] | None = None,
     ) -> Result:
         """Read a saved result or a checkpoint. Only ``guide`` needs the model and its arguments."""
-        record = storage.load(path)
+        record = files.load(path)
         if model is None:
             return cls(record)
         simulator = Simulator(model, inputs=list(record.layout.by_name), args=args, kwargs=kwargs)
@@ -250,6 +252,10 @@ class Result:
     @cached_property
     def _curve(self) -> Curve:
         return Curve(self._reporter, self.reliable)
+
+    @cached_property
+    def _columns(self) -> Columns:
+        return Columns(self.record.layout)
 
     @cached_property
     def _failed(self) -> FailedRuns:

@@ -11,20 +11,20 @@ from typing import Any
 import torch
 
 from cesis_torch.estimation.records import OnError, Tail
-from cesis_torch.execution import progress as progress_bars
-from cesis_torch.execution import running
-from cesis_torch.execution.batch import Batch
-from cesis_torch.execution.entries import as_path
-from cesis_torch.execution.errors import StudyInterrupted
-from cesis_torch.execution.executors import pool_for
-from cesis_torch.execution.journal import Journal
-from cesis_torch.execution.loop import Loop
-from cesis_torch.execution.settings import Settings, flag, usable_device, whole_number
-from cesis_torch.execution.telling import Desk
+from cesis_torch.loop import progress as progress_bars
+from cesis_torch.loop import running
+from cesis_torch.loop.batch import Batch
+from cesis_torch.loop.errors import StudyInterrupted
+from cesis_torch.loop.loop import Loop
+from cesis_torch.loop.telling import Desk
 from cesis_torch.methods.adaptive import Adaptive
 from cesis_torch.methods.base import Method
 from cesis_torch.model.simulator import DEFAULT_MEMORY_LIMIT, Simulator
 from cesis_torch.result import Result
+from cesis_torch.settings import Settings, flag, usable_device, whole_number
+from cesis_torch.storage.entries import as_path
+from cesis_torch.storage.journal import Journal
+from cesis_torch.workers.pools import pool_for
 
 CHANGEABLE = ("budget", "target_cov", "on_error", "same_model", "frozen_noise")
 

@@ -7,7 +7,9 @@ import pytest
 ROOT = Path(__file__).parents[1]
 PACKAGE = ROOT / "cesis_torch"
 PAGE = (ROOT / "docs" / "architecture.md").read_text(encoding="utf-8")
-LAYERS = re.findall(r"^\| `(\w+)` \|", PAGE, re.MULTILINE)
+LAYERS = re.findall(
+    r"^\| `(\w+)` \|", PAGE.partition("## Layers")[2].partition("\n## ")[0], re.MULTILINE
+)
 
 
 def imported(layer):

@@ -13,7 +13,7 @@ MODULES = [
     "model.test_guide",
     "model.test_posterior",
     "methods.adaptive.test_learning",
-    "execution.test_repeats",
+    "loop.test_reruns",
 ]
 
 for module in MODULES:

@@ -9,8 +9,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from cesis_torch.answers.columns import Columns
 from cesis_torch.estimation import estimator
 from cesis_torch.estimation.records import Event, Round
+from cesis_torch.estimation.runs import Runs
 
 
 @dataclass(frozen=True)
@@ -23,6 +25,7 @@ class Driver:
         clear: Whether the influence is more than chance would give an irrelevant input.
         median: The value's median over all of its distribution.
         failure_median: Its median given failure.
+        recorded: Whether it is a ``pyro.deterministic`` site, and no input.
     """
 
     name: str
@@ -31,6 +34,7 @@ class Driver:
     clear: bool
     median: float
     failure_median: float
+    recorded: bool = False
 
 
 def require_some(any_failure: bool) -> None:
@@ -59,13 +63,14 @@ class FailedRuns:
         pairs = zip(self.rounds, self.masks, strict=True)
         return torch.cat([field(r)[mask] for r, mask in pairs if mask.any()])
 
-    def draw(self, count: int, seed: int) -> Tensor:
-        """``(count, width)`` values, by sampling-importance resampling, with replacement."""
+    def draw(self, count: int, seed: int) -> Runs:
+        """``count`` runs, by sampling-importance resampling, with replacement."""
         generator = torch.Generator("cpu").manual_seed(seed)
         uniform = torch.rand(count, generator=generator, dtype=torch.float64, device="cpu")
         running = self.weights.cumsum(0)
         rows = torch.searchsorted(running, uniform.to(running) * running[-1])
-        return self.gather(lambda r: r.values)[rows]
+        pairs = zip(self.rounds, self.masks, strict=True)
+        return Runs.join([r.runs[mask] for r, mask in pairs])[rows]
 
     def share(self, members: Tensor) -> estimator.Estimate:
         """The part of the failure probability that lies in ``members``, a flag a failed run."""
@@ -79,8 +84,9 @@ def prior_weights(balanced: Sequence[Round]) -> Tensor:
     return torch.cat(estimator.pooled_log_weights(balanced)).softmax(0)
 
 
-def find_drivers(balanced: Sequence[Round], event: Event, names: Sequence[str]) -> list[Driver]:
-    """Each input value's influence on failure, largest first."""
+def find_drivers(balanced: Sequence[Round], event: Event, columns: Columns) -> list[Driver]:
+    """The influence on failure of each input and recorded value, largest first."""
+    names = columns.names
     failed = torch.cat([event.failed(r) for r in balanced])
     log_weights = torch.cat(estimator.pooled_log_weights(balanced))
     laws = torch.stack([log_weights, log_weights.masked_fill(~failed, -math.inf)]).softmax(1)
@@ -91,8 +97,16 @@ def find_drivers(balanced: Sequence[Round], event: Event, names: Sequence[str]) 
     probability = estimator.failure_probability(balanced, event).value
     total = estimator.pooled_mean(balanced, lambda r: torch.ones_like(r.outputs)).value
 
+    def values_of(r: Round, column: int) -> Tensor:
+        """A site that a run did not reach counts as one more value, above the others."""
+        return columns.of(r.runs, column).nan_to_num(math.inf, math.inf, -math.inf)
+
+    def is_output(column: int) -> bool:
+        copies = (r.runs.broken | (columns.of(r.runs, column) == r.outputs) for r in balanced)
+        return columns.is_recorded(column) and all(same.all() for same in copies)
+
     def driver(column: int) -> Driver:
-        values = torch.cat([r.values[:, column] for r in balanced])
+        values = torch.cat([values_of(r, column) for r in balanced])
         steps, step_of_run = values.unique(return_inverse=True)
         cdfs = laws.new_zeros(2, len(steps)).index_add_(1, step_of_run, laws).cumsum(1)
         gap = cdfs[1] - cdfs[0]
@@ -100,7 +114,7 @@ def find_drivers(balanced: Sequence[Round], event: Event, names: Sequence[str]) 
         usual, given_failure = (cdfs[:, stop] - cdfs[:, start]).tolist()
 
         def residual(r: Round) -> Tensor:
-            value = r.values[:, column]
+            value = values_of(r, column)
             inside = ((value > steps[start]) & (value <= steps[stop])).double()
             among_failures = event.failed(r) * (inside - given_failure) / probability
             return among_failures - (inside - usual) / total
@@ -108,6 +122,8 @@ def find_drivers(balanced: Sequence[Round], event: Event, names: Sequence[str]) 
         influence = abs(given_failure - usual)
         error = estimator.pooled_mean(balanced, residual).std_error
         median, failure_median = steps[(cdfs < 0.5).sum(1)].tolist()
-        return Driver(names[column], influence, error, influence > noise, median, failure_median)
+        clear, recorded = influence > noise, columns.is_recorded(column)
+        return Driver(names[column], influence, error, clear, median, failure_median, recorded)
 
-    return sorted(map(driver, range(len(names))), key=lambda found: -found.influence)
+    drivers = (driver(column) for column in range(len(names)) if not is_output(column))
+    return sorted(drivers, key=lambda found: -found.influence)

@@ -50,7 +50,7 @@ def find_hot_spots(
         weights = failed.weights[members]
         mean = weights @ values[members].double() / weights.sum()
         share = failed.share(members)
-        means = {site.name: mean[site.values].reshape(site.shape) for site in layout.sites}
+        means = {site.name: site.cut(mean) for site in layout.sites}
         example = layout.unflatten(values[peak].clone())
         spots.append(HotSpot(share.value, share.std_error, len(weights), means, example))
     return sorted(spots, key=lambda spot: -spot.share)

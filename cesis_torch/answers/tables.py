@@ -8,6 +8,7 @@ from typing import Any, TypedDict
 import torch
 from numpy.typing import NDArray
 
+from cesis_torch.answers.columns import Columns
 from cesis_torch.estimation import estimator
 from cesis_torch.estimation.probability import Reporter
 from cesis_torch.estimation.records import Event, Round
@@ -36,7 +37,7 @@ def history(rounds: Sequence[Round], event: Event, probe_runs: int) -> list[Hist
         failed = event.failed(r)
         alone = estimator.round_mean(r, failed)
         so_far = Reporter(rounds[: index + 1], event).estimate()
-        total_runs += len(r)
+        total_runs += len(r) + r.reruns
         rows.append(
             HistoryRow(
                 round=index,
@@ -55,10 +56,8 @@ def history(rounds: Sequence[Round], event: Event, probe_runs: int) -> list[Hist
     return rows
 
 
-def run_table(
-    rounds: Sequence[Round], event: Event, names: Sequence[str]
-) -> dict[str, NDArray[Any]]:
-    """A row a run, as columns. An input named like another column gets the prefix ``input:``."""
+def run_table(rounds: Sequence[Round], event: Event, named: Columns) -> dict[str, NDArray[Any]]:
+    """A row a run, as columns. A site named like another column gets a prefix."""
     outputs = torch.cat([r.outputs for r in rounds])
     sizes = torch.tensor([len(r) for r in rounds], device="cpu")
     failed = torch.cat([event.failed(r) for r in rounds])
@@ -73,9 +72,8 @@ def run_table(
         "failed": failed,
         "weight": weights,
     }
-    values = torch.cat([r.values for r in rounds])
-    for name, column in zip(names, values.unbind(1), strict=True):
+    for column, name in enumerate(named.names):
         while name in columns:
-            name = f"input:{name}"
-        columns[name] = column
+            name = f"{'recorded' if named.is_recorded(column) else 'input'}:{name}"
+        columns[name] = torch.cat([named.of(r.runs, column) for r in rounds])
     return {name: column.cpu().numpy() for name, column in columns.items()}

@@ -11,19 +11,21 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
+from cesis_torch.estimation.runs import PRECISIONS, HasRuns, Runs
+
 Space = Literal["normal", "natural"]
 """Coordinates of a point: independent standard normals, or the flattened inputs' own units."""
 
 Tail = Literal["upper", "lower"]
 OnError = Literal["raise", "failure", "safe"]
 
-PRECISIONS = (torch.float64, torch.float32, torch.float16, torch.bfloat16)
-"""The dtypes that an output may have had. Files store positions in this list."""
-
 
 @dataclass(frozen=True)
 class Event:
-    """What counts as a failure. A run that raised or gave NaN has the output NaN."""
+    """What counts as a failure, as a function of the table of runs.
+
+    A run that raised or gave NaN has the output NaN.
+    """
 
     threshold: float
     tail: Tail = "upper"
@@ -38,21 +40,25 @@ class Event:
         """The threshold on the scale of :meth:`severity`."""
         return self.sign * self.threshold
 
-    def severity(self, runs: Round | Tensor) -> Tensor:
-        """Outputs turned so that larger is worse, with broken runs at either infinity.
+    def severity(self, runs: Runs | HasRuns) -> Tensor:
+        """``(n,)`` outputs turned so that larger is worse, with broken runs at either infinity.
 
         An output that equals the threshold in its own dtype is put exactly at the level, as torch
         and NumPy compare them: 0.3 in float32 does not exceed 0.3.
         """
-        outputs = runs if isinstance(runs, Tensor) else runs.outputs
-        if isinstance(runs, Round) and runs.precisions is not None:
-            threshold = torch.tensor(self.threshold, dtype=torch.float64, device="cpu")
-            rounded = outputs.new_tensor([float(threshold.to(dtype)) for dtype in PRECISIONS])
-            outputs = outputs.masked_fill(outputs == rounded[runs.precisions.int()], self.threshold)
+        table = runs if isinstance(runs, Runs) else runs.runs
+        outputs = table.outputs[:, 0]
+        if table.precisions is not None:
+            exact = torch.tensor(self.threshold, dtype=torch.float64, device="cpu")
+            for place, dtype in enumerate(PRECISIONS[1:], 1):
+                rounded = float(exact.to(dtype))
+                if rounded != self.threshold and (ties := outputs == rounded).any():
+                    ties &= table.precisions[:, 0] == place
+                    outputs = outputs.masked_fill(ties, self.threshold)
         broken = math.inf if self.on_error == "failure" else -math.inf
         return torch.nan_to_num(self.sign * outputs, broken, math.inf, -math.inf)
 
-    def failed(self, runs: Round | Tensor) -> Tensor:
+    def failed(self, runs: Runs | HasRuns) -> Tensor:
         return self.severity(runs) > self.level
 
 
@@ -79,11 +85,11 @@ class Plan:
     Attributes:
         points: ``(n, dimension)``, float64, a row a run.
         space: The coordinates of ``points`` and ``proposal``.
-        log_weights: ``(n,)``, float64.
+        log_weights: ``(n,)``, float64, the log importance weights ``log f - log q``.
         groups: ``(n,)`` integers below ``group_count``, or None for one group a run.
         group_count: Includes groups with no run, such as draws outside the inputs' support.
-        credit: The round's weight in the pooled estimate, relative to the other rounds. The
-            estimate is unbiased if the credits of a finished study have a sum fixed in advance.
+        credit: The round's pooling weight, relative to those of the other rounds. The estimate is
+            unbiased if the pooling weights of a finished study have a sum fixed in advance.
         proposal: The distribution that the points were drawn from, before any thinning.
         level: The lower threshold aimed at, as a severity, if not the study's own.
         notes: Warnings from the method. Those of the latest round reach the result.
@@ -111,28 +117,16 @@ class Plan:
 
 
 @dataclass(frozen=True)
-class Round:
-    """A plan with the outcome of all its runs.
-
-    Attributes:
-        first_run: The study-wide number of the first run.
-        values: ``(n, width)``, the flattened inputs in their own units, as the model got them.
-        outputs: ``(n,)``, float64, NaN for a broken run.
-        log_ratios: ``(n,)``, the density ratio of input sites that have no quantile function.
-        gradients: ``(n, dimension)``, of the output with respect to the point.
-        precisions: ``(n,)``, each output's own dtype, as a position in ``PRECISIONS``.
-    """
+class Round(HasRuns):
+    """A plan with all its runs. ``first_run`` is the study-wide number of the first."""
 
     plan: Plan
     first_run: int
-    values: Tensor
-    outputs: Tensor
-    log_ratios: Tensor | None = None
-    gradients: Tensor | None = None
-    precisions: Tensor | None = None
+    runs: Runs
 
-    def __len__(self) -> int:
-        return len(self.outputs)
+    @property
+    def reruns(self) -> int:
+        return 0 if self.runs.reruns is None else int(self.runs.reruns.sum())
 
     @property
     def log_weights(self) -> Tensor:

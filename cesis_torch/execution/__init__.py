@@ -1,1 +1,1 @@
-"""Where runs happen and where they are kept: executors, checkpoint files, outside programs."""
+"""Keeps a released import path."""

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from cesis_torch.model import sites
 from cesis_torch.model.errors import ModelError
-from cesis_torch.model.handlers import Call, Finished, Program, unfit_input
+from cesis_torch.model.handlers import BoundModel, Call, Finished, unfit_input
 from cesis_torch.model.layout import MAX_DIMENSION, Layout, Site
 from cesis_torch.model.maps import NoMap, check_map, find_map, to_site
 from cesis_torch.model.maps.base import tensors_of
@@ -31,7 +31,7 @@ class Discovery(Call):
 
     def __init__(
         self,
-        program: Program,
+        bound: BoundModel,
         generator: torch.Generator,
         *,
         rows: int | None = None,
@@ -39,7 +39,7 @@ class Discovery(Call):
         keep: bool = False,
         stop: bool = False,
     ) -> None:
-        super().__init__(program, rows, nesting)
+        super().__init__(bound, rows, nesting)
         self.generator, self.keep, self.stop = generator, keep, stop
         self.latent: list[tuple[str, Tensor]] = []
         self.coordinates: list[Tensor] = []
@@ -55,12 +55,12 @@ class Discovery(Call):
 
     @property
     def found_named_inputs(self) -> bool:
-        named = self.program.inputs
+        named = self.bound.inputs
         return named is not None and all(name in self.inputs for name in named)
 
     def layout(self) -> Layout:
         """What the call found. Refuses if that is not what the user named."""
-        for name in self.program.inputs or ():
+        for name in self.bound.inputs or ():
             if name not in self.inputs:
                 raise self.no_such_input(name)
         if not any(site.dimension for site in self._sites):
@@ -83,8 +83,22 @@ class Discovery(Call):
             parameters=tuple(sorted(self._parameters)),
         )
 
+    def recorded(self, most: int) -> tuple[Site, ...]:
+        """The ``pyro.deterministic`` sites, in order, that fit in ``most`` values a run."""
+        found, start = [], 0
+        for name, value in self.records.items():
+            shape = tuple(value.shape[self.rows is not None and value.shape[:1] == (self.rows,) :])
+            stop = start + math.prod(shape)
+            if start < stop <= most and not value.is_complex() and name not in self.inputs:
+                found.append(Site(name, shape, value.dtype, slice(0, 0), slice(start, stop)))
+                start = stop
+        return tuple(found)
+
+    def keeps(self, name: str) -> bool:
+        return not self.stop
+
     def draw(self, msg: Any) -> None:
-        name, d, named = msg["name"], sites.distribution_of(msg), self.program.inputs
+        name, d, named = msg["name"], sites.distribution_of(msg), self.bound.inputs
         depth = len(getattr(d, "batch_shape", ())) - (self.rows is not None)
         self.deepest = max(self.deepest, depth)
         if self.rows is not None and depth > self.nesting:

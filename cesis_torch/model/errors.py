@@ -16,12 +16,12 @@ class RunError:
     """A run that raised or gave NaN. It holds only text, so it always pickles.
 
     Attributes:
-        row: The run's position among the points of its call.
+        run: Its number in the study.
         exception: The exception's type and message, or a note that the output was NaN.
         traceback: Empty for NaN.
     """
 
-    row: int
+    run: int
     exception: str
     traceback: str = ""
 

@@ -61,16 +61,16 @@ class _Guide:
         self.simulator, self.proposal, self.space = simulator, proposal, space
 
     def __call__(self, *args: Any, **kwargs: Any) -> dict[str, Tensor]:
-        program, layout = self.simulator.program, self.simulator.layout
+        bound, layout = self.simulator.bound, self.simulator.layout
         if not args and not kwargs:
-            args, kwargs = program.args, dict(program.kwargs)
+            args, kwargs = bound.args, dict(bound.kwargs)
         sizes = {frame.dim: frame.size for frame in get_plates() if frame.dim is not None}
         shape = tuple(sizes.get(dim, 1) for dim in range(min(sizes, default=0), 0))
         points, log_q = self._draw(math.prod(shape))
         points = points.to(layout.device).reshape(*shape, -1)
         handler = _Propose(self, points, log_q.to(layout.device).reshape(shape))
         with suppress(Finished), handler:
-            program.model(*args, **kwargs)
+            bound.model(*args, **kwargs)
         return handler.inputs
 
     def _draw(self, n: int) -> tuple[Tensor, Tensor]:

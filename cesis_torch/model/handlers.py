@@ -6,6 +6,7 @@ import math
 from collections.abc import Callable, Mapping
 from contextlib import nullcontext, suppress
 from dataclasses import dataclass
+from functools import reduce
 from typing import Any
 
 import pyro
@@ -14,6 +15,7 @@ from pyro.poutine.messenger import Messenger
 from torch import Tensor
 
 from cesis_torch.estimation.records import Space
+from cesis_torch.estimation.runs import Runs
 from cesis_torch.model import sites
 from cesis_torch.model.errors import ModelError, unknown_site, unsteady_input
 from cesis_torch.model.layout import Layout, Site
@@ -26,7 +28,8 @@ from cesis_torch.model.maps import (
     log_density,
     to_site,
 )
-from cesis_torch.model.outputs import read_output
+from cesis_torch.model.maps.density import log_prior
+from cesis_torch.model.outputs import precision_of, read_output
 
 RUNS_PLATE = "cesis_runs"
 
@@ -36,7 +39,7 @@ class Finished(BaseException):
 
 
 @dataclass(frozen=True)
-class Program:
+class BoundModel:
     """A model with its arguments, and the names of its inputs and output if the user gave them."""
 
     model: Callable[..., Any]
@@ -53,11 +56,12 @@ class Call(Messenger):
     Subclasses set the inputs in :meth:`draw`.
     """
 
-    def __init__(self, program: Program, rows: int | None, nesting: int) -> None:
-        self.program, self.rows, self.nesting = program, rows, nesting
+    def __init__(self, bound: BoundModel, rows: int | None, nesting: int) -> None:
+        self.bound, self.rows, self.nesting = bound, rows, nesting
         self.names: list[str] = []
         self.free: list[str] = []
         self.inputs: dict[str, Tensor] = {}
+        self.records: dict[str, Tensor] = {}
         self._output: list[Any] = []
         self._refusal: ModelError | None = None
 
@@ -68,7 +72,7 @@ class Call(Messenger):
             stack = pyro.plate(RUNS_PLATE, self.rows, dim=-1 - self.nesting, device="cpu")
         try:
             with self, stack:
-                return self.program.model(*self.program.args, **self.program.kwargs)
+                return self.bound.model(*self.bound.args, **self.bound.kwargs)
         except Finished:
             return None
         finally:
@@ -77,7 +81,7 @@ class Call(Messenger):
                 raise self._refusal
 
     def output(self, returned: Any) -> Tensor:
-        name = self.program.output
+        name = self.bound.output
         if name is not None and not self._output:
             raise unknown_site("output", name, self.names)
         if len(self._output) > 1:
@@ -103,7 +107,7 @@ class Call(Messenger):
     def _pyro_sample(self, msg: Any) -> None:
         try:
             sites.restore_record(msg)
-            if sites.is_intervened(msg) and msg["name"] == self.program.output:
+            if sites.is_intervened(msg) and msg["name"] == self.bound.output:
                 raise ModelError(
                     f"The output {msg['name']!r} is fixed by poutine.do. Name a site that is not."
                 )
@@ -120,9 +124,15 @@ class Call(Messenger):
     def _pyro_post_sample(self, msg: Any) -> None:
         if not sites.site_is_subsample(msg):
             self.names.append(msg["name"])
-        if msg["name"] == self.program.output:
+        if msg["name"] == self.bound.output:
             value = msg["value"]
             self._output.append(value.clone() if isinstance(value, Tensor) else value)
+        elif msg["infer"].get("_deterministic") and self.keeps(msg["name"]):
+            self.records[msg["name"]] = msg["value"].detach().clone()
+
+    def keeps(self, name: str) -> bool:
+        """Whether to record a ``pyro.deterministic`` site."""
+        return False
 
     def give(self, msg: Any, value: Tensor) -> None:
         """Keep an input's value, and hand the model a copy that it may overwrite."""
@@ -132,18 +142,28 @@ class Call(Messenger):
         msg["value"] = value.clone(memory_format=torch.contiguous_format)
 
 
-class Run(Call):
+class GivenInputs(Call):
     """Sets the inputs from ``points``: one row for a plain call, or a matrix for a vectorized one.
 
-    With ``stop``, the call ends after the last input.
+    With ``stop``, the call ends after the last input. With ``tabled``, it keeps what :meth:`runs`
+    needs beyond the inputs.
     """
 
     def __init__(
-        self, program: Program, layout: Layout, points: Tensor, space: Space, *, stop: bool = False
+        self,
+        bound: BoundModel,
+        layout: Layout,
+        points: Tensor,
+        space: Space,
+        *,
+        stop: bool = False,
+        tabled: bool = False,
     ) -> None:
-        super().__init__(program, len(points) if points.dim() == 2 else None, layout.nesting)
+        super().__init__(bound, len(points) if points.dim() == 2 else None, layout.nesting)
         self.layout, self.points, self.space, self.stop = layout, points, space, stop
         self.log_ratio: Tensor | None = None
+        self.tabled = tabled
+        self._log_priors: list[Tensor] = []
 
     def execute(self) -> Any:
         returned = super().execute()
@@ -167,6 +187,35 @@ class Run(Call):
         # A layout stored by the first release may list the stand-in of a site fixed by `do`.
         return sites.is_latent(msg) if msg["name"] in self.layout.by_name else super().is_free(msg)
 
+    def runs(self, outputs: Tensor | None = None) -> Runs:
+        """The call's rows of the table. Without ``outputs``, they are NaN."""
+        rows, like = self.rows or 1, self.points
+        outputs = like.new_full((rows,), math.nan) if outputs is None else outputs
+        outputs = outputs.detach().reshape(rows, 1)
+        log_ratios = self.log_ratio
+        if log_ratios is None and self.layout.weighted and self.space == "normal":
+            log_ratios = like.new_zeros(rows)
+        complete = len(self._log_priors) == len(self.layout.sites)
+        recorded = [self._recorded(site, rows) for site in self.layout.recorded]
+        return Runs(
+            self.values().reshape(rows, -1),
+            outputs.double(),
+            precisions=torch.full_like(outputs, precision_of(outputs), dtype=torch.uint8),
+            recorded=torch.cat(recorded, 1) if recorded else None,
+            log_prior=reduce(torch.add, self._log_priors).reshape(rows) if complete else None,
+            log_ratios=None if log_ratios is None else log_ratios.reshape(rows),
+        )
+
+    def keeps(self, name: str) -> bool:
+        return self.tabled and name in self.layout.recorded_sites
+
+    def _recorded(self, site: Site, rows: int) -> Tensor:
+        """NaN if the run did not reach the site, or gave it another size."""
+        value = self.records.get(site.name)
+        if value is None or value.numel() not in (site.width, rows * site.width):
+            return self.points.new_full((rows, site.width), math.nan)
+        return value.to(self.points).reshape(-1, site.width).expand(rows, -1)
+
     def draw(self, msg: Any) -> None:
         site = self.layout.by_name.get(msg["name"])
         if site is None:
@@ -174,14 +223,16 @@ class Run(Call):
             return
         d = sites.distribution_of(msg)
         self._check_shape(site, d)
-        self.give(msg, self.draw_input(site, d))
+        self.give(msg, value := self.draw_input(site, d))
+        if self.tabled:
+            self._log_priors.append(self.per_run(log_prior(d, value.detach())))
         if self.stop and len(self.inputs) == len(self.layout.sites):
             raise Finished
 
     def draw_noise(self, msg: Any) -> None:
         name = msg["name"]
         unmapped = name in self.layout.unmapped
-        if self.program.inputs is None and not unmapped and sites.is_default_input(msg):
+        if self.bound.inputs is None and not unmapped and sites.is_default_input(msg):
             with suppress(NoMap):
                 find_map(msg["fn"])
                 raise unsteady_input(name, "is sampled in some runs but not in others")
@@ -215,11 +266,11 @@ class Run(Call):
             raise misshapen_site(site.name, shape, expected)
 
 
-class Scoring(Run):
+class Scoring(GivenInputs):
     """Adds up the log density of given values, without showing the model any off the support."""
 
-    def __init__(self, program: Program, layout: Layout, values: Tensor) -> None:
-        super().__init__(program, layout, values, "natural", stop=True)
+    def __init__(self, bound: BoundModel, layout: Layout, values: Tensor) -> None:
+        super().__init__(bound, layout, values, "natural", stop=True)
         self.terms: dict[str, Tensor] = {}
 
     @property

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import itertools
-import json
 import math
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass
 from functools import cached_property
 from typing import Any
@@ -13,11 +13,13 @@ import torch
 from torch import Tensor
 
 MAX_DIMENSION = 10_000
+MAX_RECORDED, MAX_RECORDED_IN_ALL, MIN_RECORDED = 1000, 2**25, 8
+"""Recorded values a run. A large budget gets fewer, so that they take at most 256 MiB in all."""
 
 
 @dataclass(frozen=True)
 class Site:
-    """One input site.
+    """One input site, or a recorded one, which has no coordinates.
 
     Attributes:
         shape: Of its value in one run.
@@ -45,6 +47,10 @@ class Site:
     def width(self) -> int:
         return math.prod(self.shape)
 
+    def cut(self, flat: Tensor) -> Tensor:
+        """The site's ``(..., *shape)`` values among flat rows of them."""
+        return flat[..., self.values].reshape(flat.shape[:-1] + self.shape)
+
 
 @dataclass(frozen=True)
 class Layout:
@@ -59,6 +65,7 @@ class Layout:
         unmapped: Continuous sites left as noise by default, because they have no fit map.
         parameters: The names that the model read from Pyro's parameter store.
         graph_bytes: All the memory that such a row allocates, which autograd may keep.
+        recorded: The ``pyro.deterministic`` sites whose values are kept.
         generators: How many generators the model names, once it has run.
         unseeded: The sources of its noise that the study cannot seed, in words.
 
@@ -81,6 +88,7 @@ class Layout:
     graph_bytes: int = 0
     generators: int = 0
     unseeded: tuple[str, ...] = ()
+    recorded: tuple[Site, ...] = ()
 
     @property
     def dimension(self) -> int:
@@ -97,64 +105,53 @@ class Layout:
         return {site.name: site for site in self.sites}
 
     @cached_property
+    def recorded_sites(self) -> dict[str, Site]:
+        return {site.name: site for site in self.recorded}
+
+    @cached_property
     def value_names(self) -> tuple[str, ...]:
         """A name for each column of values, such as ``x`` or ``x[2]`` or ``x[0,1]``."""
-        return tuple(
-            f"{site.name}[{','.join(map(str, index))}]" if index else site.name
-            for site in self.sites
-            for index in itertools.product(*map(range, site.shape))
-        )
+        return _names(self.sites)
+
+    @cached_property
+    def recorded_names(self) -> tuple[str, ...]:
+        return _names(self.recorded)
 
     def unflatten(self, values: Tensor) -> dict[str, Tensor]:
         """Cut ``(..., width)`` values into a ``(..., *shape)`` tensor a site, in its own dtype."""
         if values.shape[-1:] != (self.width,):
             raise ValueError(f"Expected rows of {self.width} values, got {tuple(values.shape)}.")
-        return {
-            site.name: values[..., site.values]
-            .reshape(values.shape[:-1] + site.shape)
-            .to(site.dtype)
-            for site in self.sites
-        }
+        return {site.name: site.cut(values).to(site.dtype) for site in self.sites}
 
-    def to_json(self) -> str:
-        fields = asdict(self)
-        fields["device"] = str(self.device)
-        for site in fields["sites"]:
-            site["dtype"] = str(site["dtype"]).removeprefix("torch.")
-            for columns in ("coordinates", "values"):
-                site[columns] = [site[columns].start, site[columns].stop]
-        return json.dumps(fields, sort_keys=True)
+    def to_json(self) -> dict[str, Any]:
+        sites = {key: [_write_site(s) for s in getattr(self, key)] for key in ("sites", "recorded")}
+        return asdict(self) | sites | {"device": str(self.device)}
 
     @classmethod
-    def from_json(cls, text: str) -> Layout:
-        """Read what :meth:`to_json` wrote. Raises ``ValueError`` on anything else."""
-        try:
-            fields = json.loads(text)
-            return cls(
-                tuple(_read_site(site) for site in fields["sites"]),
-                torch.device(fields["device"]),
-                bool(fields["weighted"]),
-                int(fields["nesting"]),
-                int(fields["row_bytes"]),
-                tuple(fields["unmapped"]),
-                tuple(fields["parameters"]),
-                int(fields.get("graph_bytes", fields["row_bytes"])),
-                int(fields.get("generators", 0)),
-                tuple(fields.get("unseeded", ())),
-            )
-        except (KeyError, TypeError, RuntimeError, json.JSONDecodeError) as error:
-            raise ValueError(f"Not a stored layout of inputs: {error!r}.") from error
+    def from_json(cls, stored: Mapping[str, Any]) -> Layout:
+        fields: Any = {k: tuple(v) if isinstance(v, list) else v for k, v in stored.items()}
+        fields |= {
+            key: tuple(map(_read_site, fields.get(key, ()))) for key in ("sites", "recorded")
+        }
+        return cls(**fields | {"device": torch.device(fields["device"])})
+
+
+def _names(sites: Sequence[Site]) -> tuple[str, ...]:
+    return tuple(
+        f"{site.name}[{','.join(map(str, index))}]" if index else site.name
+        for site in sites
+        for index in itertools.product(*map(range, site.shape))
+    )
+
+
+def _write_site(site: Site) -> dict[str, Any]:
+    spans = {key: [s.start, s.stop] for key, s in vars(site).items() if isinstance(s, slice)}
+    return vars(site) | spans | {"dtype": str(site.dtype).removeprefix("torch.")}
 
 
 def _read_site(fields: dict[str, Any]) -> Site:
     dtype = vars(torch).get(fields["dtype"])
     if not isinstance(dtype, torch.dtype):
         raise TypeError(f"{fields['dtype']!r} is not a dtype")
-    return Site(
-        str(fields["name"]),
-        tuple(fields["shape"]),
-        dtype,
-        slice(*fields["coordinates"]),
-        slice(*fields["values"]),
-        int(fields["event_dim"]),
-    )
+    spans: Any = {key: slice(*fields[key]) for key in ("coordinates", "values")}
+    return Site(**fields | spans | {"dtype": dtype, "shape": tuple(fields["shape"])})

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import gc
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 from cesis_torch.estimation.records import Note
 from cesis_torch.model import seedings
@@ -47,7 +47,7 @@ def hidden_generators(before: Mapping[int, tuple[object, bytes]], named: list[ob
 LATE_GENERATOR = "a generator that it makes in some runs only"
 
 
-def copied_noise(sources: tuple[str, ...]) -> list[Note]:
+def copied_noise(sources: Sequence[str]) -> list[Note]:
     """For a study whose runs are made in several processes."""
     if not sources:
         return []

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from cesis_torch.estimation.records import PRECISIONS
+from cesis_torch.estimation.runs import PRECISIONS
 from cesis_torch.model.errors import ModelError
 
 _POSITIONS = {str(dtype).removeprefix("torch."): place for place, dtype in enumerate(PRECISIONS)}

@@ -12,8 +12,8 @@ from cesis_torch.estimation.records import Note
 from cesis_torch.model import noise_check, seedings, vectorization
 from cesis_torch.model.discovery import Discovery
 from cesis_torch.model.errors import ModelError
-from cesis_torch.model.handlers import Program
-from cesis_torch.model.layout import Layout
+from cesis_torch.model.handlers import BoundModel
+from cesis_torch.model.layout import MAX_RECORDED, MAX_RECORDED_IN_ALL, MIN_RECORDED, Layout
 from cesis_torch.model.seeding import run_seed, start_run
 from cesis_torch.model.seedings import Seeding
 
@@ -29,7 +29,7 @@ class Probe:
 
     def __init__(
         self,
-        program: Program,
+        bound: BoundModel,
         seed: int,
         budget: int | None,
         *,
@@ -40,7 +40,7 @@ class Probe:
         self.notes: list[Note] = []
         self._review = review
         self._seedings: list[Seeding] = []
-        self.program, self.seed, self.budget = program, seed, budget
+        self.bound, self.seed, self.budget = bound, seed, budget
         self.vectorized, self.inputs_only = vectorized, inputs_only
         self.spent = self._calls = self._run_seed = 0
         self._generator = torch.Generator().manual_seed(run_seed(seed, -1))
@@ -49,7 +49,9 @@ class Probe:
         call = self._discover()
         layout = call.layout()
         if not self.inputs_only:
-            layout = replace(layout, unseeded=tuple(self._check_seeds(call, self._review())))
+            most = min(MAX_RECORDED, max(MIN_RECORDED, MAX_RECORDED_IN_ALL // (self.budget or 1)))
+            unseeded = tuple(self._check_seeds(call, self._review()))
+            layout = replace(layout, unseeded=unseeded, recorded=call.recorded(most))
         self.notes += _left_as_noise(layout.unmapped)
         if not self.vectorized or self.inputs_only:
             return layout
@@ -93,7 +95,7 @@ class Probe:
         self._spend(call.rows or 1)
         self._start_run()
         generator = torch.Generator().manual_seed(self._run_seed)
-        again = Discovery(self.program, generator, rows=call.rows, nesting=call.nesting)
+        again = Discovery(self.bound, generator, rows=call.rows, nesting=call.nesting)
         with seedings.watched() as found, suppress(Exception):  # The study's runs will report it.
             again.execute()
         return found
@@ -107,7 +109,7 @@ class Probe:
             # A model written for batches alone, with x[:, 0], fails every plain call.
             batched = self.vectorized and attempt % 3 == 2
             call = Discovery(
-                self.program,
+                self.bound,
                 self._generator,
                 rows=2 if batched else None,
                 nesting=max(call.deepest for call, _ in crashes) if batched else 0,
@@ -132,7 +134,7 @@ class Probe:
             return call
 
         furthest, crash = max(crashes, key=lambda pair: len(pair[0].inputs))
-        if furthest.inputs and self.program.inputs is None and not self.vectorized:
+        if furthest.inputs and self.bound.inputs is None and not self.vectorized:
             return furthest  # The study's on_error decides what such runs mean.
         crash.add_note(f"The model raised in each of {len(crashes)} trial calls.")
         raise crash

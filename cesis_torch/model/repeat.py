@@ -7,7 +7,7 @@ from typing import Any
 
 import torch
 
-from cesis_torch.model.handlers import Call, Program
+from cesis_torch.model.handlers import BoundModel, Call
 from cesis_torch.model.own_code import package_of
 from cesis_torch.model.reach import Reach
 from cesis_torch.model.seeding import isolated, start_run
@@ -35,20 +35,23 @@ def repeat_run(
     """
     if not 1 <= seed < 2**31:
         raise ValueError(f"seed must be the run's own, from 1 to 2**31 - 1; got {seed!r}.")
-    call = _Repeat(Program(model, tuple(args), kwargs or {}, None, None), inputs)
+    call = _Repeat(BoundModel(model, tuple(args), kwargs or {}, None, None), inputs)
     own = Reach({"model": model, "args": args, "kwargs": kwargs}, package_of(model)).generators
     with isolated(own=own), torch.no_grad():
         start_run(int(seed))
         returned = call.execute()
-    for name in inputs.keys() - call.inputs.keys():
+    for name in inputs.keys() - call.inputs.keys() - call.records.keys():
         raise call.no_such_input(name)
     return returned
 
 
 class _Repeat(Call):
-    def __init__(self, program: Program, given: Mapping[str, Any]) -> None:
-        super().__init__(program, None, 0)
+    def __init__(self, bound: BoundModel, given: Mapping[str, Any]) -> None:
+        super().__init__(bound, None, 0)
         self.given = given
+
+    def keeps(self, name: str) -> bool:
+        return name in self.given  # A row of failures() has recorded sites too.
 
     def draw(self, msg: Any) -> None:
         if msg["name"] not in self.given:

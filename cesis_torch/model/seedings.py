@@ -197,7 +197,11 @@ def other_generators(known: Iterable[Any]) -> dict[int, tuple[Any, bytes]]:
     """
     kinds: set[type] = set(generators.KINDS) - {SeedSequence, np.random.RandomState}
     kinds.update(*[kind.__subclasses__() for kind in kinds])
+    if frozen := gc.get_freeze_count():  # As in a worker, which would hide all that it imported.
+        gc.unfreeze()
     objects = gc.get_objects()
+    if frozen:
+        gc.freeze()
     found = itertools.compress(objects, map(kinds.__contains__, map(type, objects)))
     names: Any = getattr(tempfile, "_name_sequence", None)  # It only names temporary files.
     known = [*known, getattr(names, "_rng", None)]

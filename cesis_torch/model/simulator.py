@@ -8,16 +8,18 @@ from dataclasses import replace
 from types import MappingProxyType, ModuleType
 from typing import Any, NamedTuple
 
+import numpy as np
 import pyro
 import torch
 from pyro.params.param_store import ParamStoreDict
 from torch import Tensor
 
 from cesis_torch.estimation.records import Note, Space
+from cesis_torch.estimation.runs import Runs
 from cesis_torch.model import noise_check, own_code, seeding, seedings
 from cesis_torch.model.errors import ModelError
 from cesis_torch.model.fingerprint import Fingerprint
-from cesis_torch.model.handlers import Program, Run, Scoring, no_density
+from cesis_torch.model.handlers import BoundModel, GivenInputs, Scoring, no_density
 from cesis_torch.model.layout import Layout
 from cesis_torch.model.outcome import Outcome, Runner
 from cesis_torch.model.probe import Probe
@@ -60,7 +62,7 @@ class Simulator:
         tensor([ 2., 14.], dtype=torch.float64)
     """
 
-    program: Program
+    bound: BoundModel
     vectorized: bool
     inputs_only: bool
     memory_limit: int
@@ -87,7 +89,7 @@ class Simulator:
             raise TypeError(f"kwargs must be a dict of the model's arguments; got {kwargs!r}.")
         if output is not None and not isinstance(output, str):
             raise TypeError(f"output must be the name of one site, not {output!r}.")
-        self.program = Program(model, tuple(args), dict(kwargs or {}), input_names(inputs), output)
+        self.bound = BoundModel(model, tuple(args), dict(kwargs or {}), input_names(inputs), output)
         self.vectorized, self.inputs_only = bool(vectorized), inputs_only
         self.memory_limit = memory_limit
         self._home = own_code.package_of(model)
@@ -114,7 +116,7 @@ class Simulator:
 
     @property
     def model(self) -> Callable[..., Any]:
-        return self.program.model
+        return self.bound.model
 
     @property
     def layout(self) -> Layout:
@@ -136,16 +138,14 @@ class Simulator:
         Raises :class:`ModelError` for a malformed model.
         """
         first = latest = self.reach()
-        named = list(first.generators)
 
         def review() -> bool:
             nonlocal latest
             latest = self._find_generators()
-            named.extend(latest.generators)
             return latest.digests != first.digests
 
         probe = Probe(
-            self.program,
+            self.bound,
             seed,
             budget,
             vectorized=self.vectorized,
@@ -153,12 +153,10 @@ class Simulator:
             review=review,
         )
         with self._running():
-            others = seedings.other_generators(self._generators)
             layout = probe.run()
             if probe.spent != 1:
                 review()
-            unseeded = (*layout.unseeded, *noise_check.hidden_generators(others, named))
-        self._layout = replace(layout, generators=len(self._generators), unseeded=unseeded)
+        self._layout = replace(layout, generators=len(self._generators))
         fingerprint = Fingerprint.of(first.digests | self._parameter_digests(), latest)
         return Probed(
             probe.spent, probe.notes, fingerprint.after_runs(first.digests, latest.digests)
@@ -170,13 +168,29 @@ class Simulator:
 
     def reach(self) -> Reach:
         """Walk the model as it is now, and take charge of the generators in it."""
-        program = self.program
+        bound = self.bound
         with isolated(modules=self.modules):  # The walk may import a module that draws.
             found = Reach(
-                {"model": program.model, "args": program.args, "kwargs": program.kwargs}, self._home
+                {"model": bound.model, "args": bound.args, "kwargs": bound.kwargs}, self._home
             )
         self._generators = found.generators
         return found
+
+    @contextmanager
+    def watching_noise(self) -> Iterator[list[str]]:
+        """List the sources of noise that runs inside used and that could not be seeded.
+
+        It looks through all the objects of the process twice, which takes about 0.1 s.
+        """
+        found: list[str] = []
+        named = list(self._generators)
+        with isolated():
+            before = seedings.other_generators(named)
+        yield found
+        named += self.reach().generators
+        found += [noise_check.LATE_GENERATOR] * (len(self._generators) > self.layout.generators)
+        with isolated():
+            found += noise_check.hidden_generators(before, named)
 
     def describe(self) -> tuple[dict[str, str], Reach]:
         """The digests of the model and of the Pyro parameters that it reads, as they are now."""
@@ -217,8 +231,9 @@ class Simulator:
             pieces = self.pieces(len(rows), gradients=gradients)
             parts = [call(rows[p.start : p.stop], first_run + p.start) for p in pieces]
         if not parts:
-            return Outcome(points.new_empty(0, self.width), points.new_empty(0))
-        return Outcome.join(parts).to(points.device)
+            return Outcome(np.arange(0), Runs(rows.new_empty(0, self.width), rows.new_empty(0, 1)))
+        outcome = Outcome.join(parts)
+        return replace(outcome, runs=outcome.runs.to(points.device))
 
     @contextmanager
     def calls(
@@ -230,12 +245,12 @@ class Simulator:
         """
         if self.inputs_only:
             raise ModelError("This model only declares inputs. Use ask() and tell() to run it.")
-        runner = Runner(self.program, self.layout, space, gradients)
+        runner = Runner(self.bound, self.layout, space, gradients)
 
         def call(points: Tensor, first_run: int) -> Outcome:
             points, own_seed = points.to(runner.layout.device), run_seed(seed, first_run)
             run = runner.piece if self.vectorized else runner.plain
-            outcome = run(points if self.vectorized else points[0], own_seed)
+            outcome = run(points if self.vectorized else points[0], own_seed, first_run)
             if not self._complete and (known := len(self._generators)) < self.layout.generators:
                 # In a new process, a generator that is made on first use starts from its own seed.
                 self._find_generators()
@@ -247,24 +262,27 @@ class Simulator:
         with self._running(gradients):
             yield call
 
-    def to_natural(self, points: Tensor) -> tuple[Tensor, Tensor]:
-        """Map ``(n, dimension)`` normal points to ``(n, width)`` values and ``(n,)`` log ratios.
+    def without_outputs(self, points: Tensor, space: Space) -> Runs:
+        """The table of the runs at ``points``, before they are made. No run is spent.
 
         The model runs as far as its last input. Any noise before that is drawn from a seed that
         depends on the points, so the same points give the same values.
         """
-        rows = self._checked(points, "normal")
-        values, log_ratios = rows.new_empty(len(rows), self.width), rows.new_zeros(len(rows))
+        rows, parts = self._checked(points, space), []
         with self._running():
             start_run(run_seed(hash(tuple(rows[:1].flatten().tolist())), 0))
-            for at, part in self._cut(rows):
-                call = Run(self.program, self.layout, part, "normal", stop=True)
+            for _, part in self._cut(rows):
+                call = GivenInputs(self.bound, self.layout, part, space, stop=True, tabled=True)
                 call.execute()
-                span = slice(at, at + (call.rows or 1))
-                values[span] = call.values()
-                if call.log_ratio is not None:
-                    log_ratios[span] = call.log_ratio
-        return values.to(points.device), log_ratios.to(points.device)
+                parts.append(call.runs())
+        empty = Runs(rows.new_empty(0, self.width), rows.new_empty(0, 1))
+        return Runs.join(parts or [empty]).to(points.device)
+
+    def to_natural(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        """Map ``(n, dimension)`` normal points to ``(n, width)`` values and ``(n,)`` log ratios."""
+        runs = self.without_outputs(points, "normal")
+        zeros = runs.values.new_zeros(len(runs))
+        return runs.values, zeros if runs.log_ratios is None else runs.log_ratios
 
     def log_density(self, values: Tensor) -> Tensor:
         """The ``(n,)`` log density of ``(n, width)`` values, minus infinity off the support."""
@@ -273,7 +291,7 @@ class Simulator:
         with self._running():
             start_run(1)
             for at, part in self._cut(rows):
-                call = Scoring(self.program, self.layout, part)
+                call = Scoring(self.bound, self.layout, part)
                 call.execute()
                 result[at : at + (call.rows or 1)] = call.log_density
                 # Discrete noise may repeat itself, so look longer if a noise site came first.
@@ -282,7 +300,7 @@ class Simulator:
         return result.to(values.device)
 
     def _check_free_of_noise(self, call: Scoring) -> None:
-        again = Scoring(self.program, self.layout, call.points)
+        again = Scoring(self.bound, self.layout, call.points)
         again.execute()
         for name, terms in call.terms.items():
             if not torch.equal(terms, again.terms[name]):

@@ -23,7 +23,7 @@ from torch import Tensor
 
 from cesis_torch.model.discovery import Discovery
 from cesis_torch.model.errors import ModelError
-from cesis_torch.model.handlers import Run, misshapen_site
+from cesis_torch.model.handlers import GivenInputs, misshapen_site
 from cesis_torch.model.layout import Layout
 from cesis_torch.model.maps import log_density
 from cesis_torch.model.seeding import own_states, run_seed, start_run
@@ -42,11 +42,11 @@ def _other_states() -> dict[Hashable, bytes]:
     return {name: pickle.dumps(state) for name, state in states.items()}
 
 
-class _Held(Run):
+class _Held(GivenInputs):
     """Gives one row, or all of them, the values of an earlier call, and scores that row."""
 
     def __init__(self, check: Check, points: Tensor, watch: Watch, *, twins: bool) -> None:
-        super().__init__(check.program, check.layout, points, "normal")
+        super().__init__(check.bound, check.layout, points, "normal")
         self.twins, self.watch = twins, watch
         self.scores: list[tuple[str, float]] = []
         self._earlier: dict[str, list[Tensor]] = {}
@@ -144,7 +144,7 @@ class Check:
     def __init__(
         self, earlier: Discovery, layout: Layout, seed: int, spend: Callable[[int], None]
     ) -> None:
-        self.program, self.layout, self.latent = earlier.program, layout, earlier.latent
+        self.bound, self.layout, self.latent = earlier.bound, layout, earlier.latent
         self.point = torch.cat(earlier.coordinates)
         self.seed, self.spend, self._calls = seed, spend, 0
         self._generator = torch.Generator().manual_seed(seed)

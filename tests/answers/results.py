@@ -6,9 +6,9 @@ from dataclasses import replace
 import torch
 
 from cesis_torch.estimation.records import Event
-from cesis_torch.execution.record import StudyRecord
 from cesis_torch.model.layout import Layout, Site
 from cesis_torch.result import Result
+from cesis_torch.storage.record import StudyRecord
 from tests.estimation.rounds import drawn
 
 SETTINGS = {"method": "ByHand()", "seed": 0, "budget": 100, "target_cov": None, "probability": None}
@@ -45,4 +45,4 @@ def in_units(round_, convert, natural=False):
     """The round with its values in other units; with ``natural``, its points too."""
     values = convert(round_.values)
     plan = replace(round_.plan, points=values, space="natural") if natural else round_.plan
-    return replace(round_, plan=plan, values=values)
+    return replace(round_, plan=plan, runs=replace(round_.runs, values=values))

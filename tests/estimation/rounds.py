@@ -6,6 +6,7 @@ import torch
 from scipy import stats
 
 from cesis_torch.estimation.records import Plan, Round
+from cesis_torch.estimation.runs import Runs
 
 Z = stats.norm.isf(1e-5 / 2)
 """Standard errors within which an estimate must lie: a false alarm once in 100,000."""
@@ -31,7 +32,7 @@ def drawn(runs, parts=PRIOR, *, seed=0, dimension=1, credit=None, simulate=first
     log_parts = -(((points[:, None] - means) / scales).square() / 2 + scales.log()).sum(-1)
     log_weights = -(points.square() / 2).sum(-1) - log_parts.logsumexp(1) + math.log(len(parts))
     plan = Plan(points, "normal", log_weights, None, runs, runs if credit is None else credit)
-    return Round(plan, 0, points, simulate(points, generator).double())
+    return Round(plan, 0, Runs(points, simulate(points, generator).double()[:, None]))
 
 
 def given(outputs, weights=None, *, groups=None, group_count=None, credit=1.0, notes=()):
@@ -42,7 +43,9 @@ def given(outputs, weights=None, *, groups=None, group_count=None, credit=1.0, n
     points = torch.arange(len(outputs), dtype=torch.float64)[:, None]
     count = group_count or len(outputs)
     return Round(
-        Plan(points, "normal", log_weights, groups, count, credit, notes=notes), 0, points, outputs
+        Plan(points, "normal", log_weights, groups, count, credit, notes=notes),
+        0,
+        Runs(points, outputs[:, None]),
     )
 
 

@@ -37,7 +37,9 @@ def test_groups_are_summed_and_empty_ones_count():
 
 
 def test_density_ratios_enter_the_weights():
-    round_ = replace(given([1, 0]), log_ratios=torch.tensor([0.1, 5.0]).double().log())
+    round_ = given([1, 0])
+    ratios = torch.tensor([0.1, 5.0]).double().log()
+    round_ = replace(round_, runs=replace(round_.runs, log_ratios=ratios))
     assert estimator.failure_probability([round_], HALF).value == pytest.approx(0.05)
 
 

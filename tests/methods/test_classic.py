@@ -14,6 +14,7 @@ from scipy import stats
 import cesis_torch as cesis
 from cesis_torch import Classic, problems
 from cesis_torch.estimation.records import Event, Round
+from cesis_torch.estimation.runs import Runs
 from cesis_torch.methods.classic.allocation import allocate, replicated_plan
 from cesis_torch.methods.classic.proposal import failing_inputs
 
@@ -56,7 +57,9 @@ def test_replicates_weights_and_h_follow_the_papers_formulas():
     torch.testing.assert_close(sums, weights)
 
     outputs = torch.tensor([0.0, 1, 0, 0, 1, 1, 1, 1, 1, 1])
-    values, log_weights = failing_inputs([Round(plan, 0, plan.points, outputs)], Event(0.5), 10)
+    values, log_weights = failing_inputs(
+        [Round(plan, 0, Runs(plan.points, outputs[:, None]))], Event(0.5), 10
+    )
     assert values.flatten().tolist() == [2, 3]
     assert log_weights.exp().tolist() == pytest.approx([0.19 * math.sqrt(2 / 90 + 1 / 9), 0.46])
 

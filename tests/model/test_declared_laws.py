@@ -17,7 +17,7 @@ import cesis_torch as cesis
 from cesis_torch.model.discovery import Discovery
 from cesis_torch.model.errors import ModelError
 from cesis_torch.model.guide import make_guide
-from cesis_torch.model.handlers import Program
+from cesis_torch.model.handlers import BoundModel
 from cesis_torch.model.simulator import Simulator
 from tests.model.helpers import (
     assert_mean,
@@ -190,7 +190,9 @@ def test_discovery_takes_nothing_from_the_runs_generators(d):
         return torch.get_rng_state().tolist(), str(np.random.get_state()), random.getstate()
 
     before = states()
-    Discovery(Program(lambda: pyro.sample("x", d), (), {}, None, None), torch.Generator()).execute()
+    Discovery(
+        BoundModel(lambda: pyro.sample("x", d), (), {}, None, None), torch.Generator()
+    ).execute()
     assert states() == before
 
 

@@ -16,9 +16,9 @@ import pytest
 import torch
 from scipy import interpolate, sparse, stats
 
-from cesis_torch.execution.sending import pickled
 from cesis_torch.model.reach import Reach
 from cesis_torch.model.simulator import Simulator
+from cesis_torch.workers.sending import pickled
 from tests.model.helpers import probed, rows, run
 
 NOTEBOOK = """
@@ -67,7 +67,7 @@ def test_another_process_sees_the_same_model(tmp_path):
     simulator = notebook()
     script = NOTEBOOK + (
         "import sys\n"
-        "from cesis_torch.execution.sending import unpickled\n"
+        "from cesis_torch.workers.sending import unpickled\n"
         "from cesis_torch.model.simulator import Simulator\n"
         "sent = unpickled(sys.stdin.buffer.read())\n"
         "print(sent.run(torch.zeros(1, 1), 'normal', seed=0, first_run=0).outputs.item())\n"

@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import cesis_torch as cesis
-from tests.execution.models import EXACT, Rounds, assert_identical
+from tests.models import EXACT, Rounds, assert_identical
 
 
 def inputs():

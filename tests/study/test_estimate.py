@@ -13,9 +13,9 @@ from hypothesis import strategies as st
 from scipy import special
 
 import cesis_torch as cesis
-from cesis_torch.execution import dispatch
 from cesis_torch.model import seeding
-from tests.execution.models import (
+from cesis_torch.workers import dispatch
+from tests.models import (
     EXACT,
     Rounds,
     all_generators,
@@ -214,7 +214,7 @@ def test_quick_runs_put_the_globals_aside_once_for_many(monkeypatch):
     monkeypatch.setattr(seeding._Globals, "capture", lambda: captures.append(1) or capture())
     monkeypatch.setattr(dispatch, "TASK_SECONDS", math.inf)
     assert run().runs == 120
-    assert len(captures) < 12
+    assert len(captures) < 20  # A few for the checks and two a round, against one a run.
 
 
 def test_run_refuses_changes_that_would_make_another_study():

@@ -15,12 +15,12 @@ import torch
 from scipy import stats
 
 import cesis_torch as cesis
-from cesis_torch.execution.sending import pickled, unpickled
 from cesis_torch.model import seedings
 from cesis_torch.model.seeding import isolated, start_run, waiting
-from tests.execution.models import assert_identical, counted, run, simple
+from cesis_torch.workers.sending import pickled, unpickled
 from tests.model import helpers
 from tests.model.helpers import normals, probed, standard
+from tests.models import assert_identical, counted, run, simple
 
 
 def from_torch():
@@ -236,7 +236,10 @@ def test_a_generator_that_dies_with_its_run_is_no_cause_for_alarm():
         world.itself = world
         return simple() + world.rng.normal()
 
-    assert not probed(model).layout.unseeded
+    simulator = probed(model)
+    with simulator.watching_noise() as unseeded:
+        helpers.run(simulator, normals(3, 2))
+    assert not unseeded
 
 
 def test_the_noise_of_other_devices_is_seeded_and_put_back(monkeypatch):

@@ -82,6 +82,15 @@ def log_density(d: Any, x: Tensor, inside: Tensor | None = None) -> Tensor:
         raise NotImplementedError(f"its support or its log_prob raises {error!r}") from error
 
 
+def log_prior(d: Any, x: Tensor) -> Tensor:
+    """The log density of a value that ``d`` gave, quickly; NaN if ``d`` has none."""
+    try:
+        # In float32, log_prob puts a floor of 1e-7 under a discrete value's probability.
+        return unwrap(d).log_prob(x).double() if is_continuous(d) else log_density(d, x)
+    except Exception:
+        return x.new_full(d.batch_shape, math.nan, dtype=torch.float64)
+
+
 def _log_density(d: Any, x: Tensor, inside: Tensor | None) -> Tensor:
     event_dim, core = len(d.event_shape), unwrap(d)
     extra = event_dim - len(core.event_shape)

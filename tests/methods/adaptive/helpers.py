@@ -10,6 +10,7 @@ from scipy import stats
 
 import cesis_torch as cesis
 from cesis_torch.estimation.records import Event, Plan, Round
+from cesis_torch.estimation.runs import Runs
 from cesis_torch.methods.adaptive.protocols import Prediction, Subspace
 from cesis_torch.methods.base import Context
 
@@ -49,7 +50,9 @@ def after_one_round(output, threshold, dimension, runs=2000, budget=10_000):
     log_weights = (math.log(2) - 3 / 8 * points.square()).sum(1)
     plan = Plan(points, "normal", log_weights, None, runs, 0.0)
     noise = torch.randn(runs, generator=generator, dtype=torch.float64)
-    return context_of([Round(plan, 0, points, output(points, noise))], Event(threshold), budget)
+    return context_of(
+        [Round(plan, 0, Runs(points, output(points, noise)[:, None]))], Event(threshold), budget
+    )
 
 
 @dataclass

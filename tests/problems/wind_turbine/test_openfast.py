@@ -9,9 +9,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import cesis_torch as cesis
-from cesis_torch.execution.program import ProgramError
 from cesis_torch.problems.wind_turbine.openfast import snapshot
 from cesis_torch.problems.wind_turbine.openfast.input_file import InputFile
+from cesis_torch.programs.folder import ProgramError
 from tests.problems.wind_turbine.cases import DATA, adapter, edit, stand_in, write_case
 
 TABLE = np.loadtxt(DATA / "nrel5mw.out", skiprows=8)

@@ -9,10 +9,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from cesis_torch.execution.program import ProgramError
 from cesis_torch.problems.wind_turbine.controller import operating_point
 from cesis_torch.problems.wind_turbine.openfast.input_file import InputFile
 from cesis_torch.problems.wind_turbine.openfast.weather import LARGEST_SEED, wave_seed
+from cesis_torch.programs.folder import ProgramError
 from tests.problems.wind_turbine.cases import adapter, edit, stand_in, write_case
 
 STRUCTURE = "parts/structure.dat"

@@ -12,14 +12,6 @@ from typing import Any, Literal, SupportsFloat
 import numpy as np
 import pyro
 
-from cesis_torch.execution.digests import file_digest, files_in_command
-from cesis_torch.execution.program import (
-    ProgramError,
-    RunFolder,
-    StrPath,
-    checked_timeout,
-    find_command,
-)
 from cesis_torch.model.seeding import current_seed
 from cesis_torch.problems.wind_turbine.bank import wind_distribution
 from cesis_torch.problems.wind_turbine.blade import TIP_RADIUS
@@ -32,6 +24,9 @@ from cesis_torch.problems.wind_turbine.openfast.output import (
 )
 from cesis_torch.problems.wind_turbine.openfast.starting import Start, default_start
 from cesis_torch.problems.wind_turbine.openfast.weather import LARGEST_SEED, check_lengths
+from cesis_torch.programs.digests import file_digest, files_in_command
+from cesis_torch.programs.folder import ProgramError, RunFolder, StrPath, checked_timeout
+from cesis_torch.programs.program import find_command
 
 DEFAULT_TRANSIENT = 60.0
 # About three times the NREL 5MW blade's extreme load. Moments grow as the radius cubed.
@@ -46,7 +41,7 @@ class OpenFAST:
 
     The inputs are read and checked here, once. Each call runs on a copy of them, with its own
     ``URef``, seeds and starting state. A run that fails, stops early or diverges raises
-    :class:`~cesis_torch.execution.program.ProgramError`, and its folder is kept.
+    :class:`~cesis_torch.programs.program.ProgramError`, and its folder is kept.
 
     Args:
         folder: The input folder. Files outside it that the inputs name are copied too.

@@ -6,10 +6,10 @@ import os
 import warnings
 from pathlib import Path
 
-from cesis_torch.execution.program import RunFolder, StrPath
 from cesis_torch.problems.wind_turbine.openfast.input_file import InputFile
 from cesis_torch.problems.wind_turbine.openfast.snapshot import Snapshot, relative_name
 from cesis_torch.problems.wind_turbine.openfast.weather import check_wind, wave_seed
+from cesis_torch.programs.folder import RunFolder, StrPath
 
 _PITCH_KEYS = ("BlPitch(1)", "BlPitch(2)", "BlPitch(3)", "BlPitch")
 

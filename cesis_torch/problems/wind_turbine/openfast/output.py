@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from cesis_torch.execution.program import ProgramError
+from cesis_torch.programs.folder import ProgramError
 
 # The programs break a line in mid-word only when one word fills all 98 columns.
 _BROKEN_WORD = re.compile(r"(\S{98})\r?\n (?=\S)")

@@ -9,8 +9,8 @@ import re
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 
-from cesis_torch.execution.digests import file_digest
-from cesis_torch.execution.program import FOLDER_PREFIX, RunFolder
+from cesis_torch.programs.digests import file_digest
+from cesis_torch.programs.folder import FOLDER_PREFIX, RunFolder
 
 MOST_FILES = 10_000
 MOST_BYTES = 256 * 2**20

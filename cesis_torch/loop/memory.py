@@ -1,0 +1,42 @@
+"""Whether the runs of a study will fit in memory."""
+
+from __future__ import annotations
+
+import sys
+from contextlib import suppress
+from pathlib import Path
+
+import psutil
+
+from cesis_torch.model.layout import Layout
+
+FITTING_COPIES, FITTED_RUNS = 6, 12_000
+"""A method works on about this many copies of this many points, beside the table of runs."""
+CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+
+
+def check_fits(layout: Layout, runs: int, *, gradients: bool) -> None:
+    """Refuse ``runs`` more runs now, if the process would die before it had made them."""
+    each = 8 * (layout.dimension * (1 + gradients) + layout.width + len(layout.recorded_names) + 5)
+    working = 8 * layout.dimension * FITTING_COPIES * min(runs, FITTED_RUNS)
+    needed, free = runs * each + working, free_bytes()
+    if needed > free:
+        raise ValueError(
+            f"{runs:,} more runs with {layout.dimension:,} inputs need about {needed / 1e9:.3g} GB "
+            f"of memory, and {free / 1e9:.3g} GB are free. Lower the budget (about "
+            f"{max(runs * free // needed, (free - working) // each):,} runs fit), list fewer sites "
+            "in `inputs`, or use a larger machine."
+        )
+
+
+def free_bytes() -> int:
+    """What this process can still take, within the machine, its container and its own limit."""
+    used = psutil.Process().memory_info()
+    room = [psutil.virtual_memory().available]
+    for limit in CONTAINER_LIMITS:
+        with suppress(OSError, ValueError):
+            room.append(int(Path(limit).read_text()) - used.rss)
+    if sys.platform == "linux":
+        address_space = psutil.Process().rlimit(psutil.RLIMIT_AS)[0]
+        room += [address_space - used.vms] * (address_space != psutil.RLIM_INFINITY)
+    return max(min(room), 0)

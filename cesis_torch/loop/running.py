@@ -1,0 +1,140 @@
+"""Drives a loop to its end by running the model, and explains any stop on the way."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager, nullcontext
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+from torch import Tensor
+
+from cesis_torch.loop.errors import SimulationError
+from cesis_torch.loop.loop import Loop
+from cesis_torch.loop.progress import progress_bar
+from cesis_torch.model import noise_check
+from cesis_torch.model.errors import RunError
+from cesis_torch.model.outcome import Outcome
+from cesis_torch.model.seeding import run_seed
+from cesis_torch.storage.open_round import OpenRound
+from cesis_torch.workers.dispatch import Dispatcher, run_here
+from cesis_torch.workers.pools import Pool
+from cesis_torch.workers.tasks import Job, Piece, piece_with
+
+SHOWN_VALUES = 12
+UNKNOWN_CAUSE = "it raised or gave NaN"
+
+
+def run_to_end(loop: Loop, pool: Pool | None, show_progress: bool) -> None:
+    """Call inside a session of the loop."""
+    if loop.done:
+        return
+    errors: list[RunError] = []
+
+    def deliver(current: OpenRound, finished: list[Outcome]) -> None:
+        # A vectorized piece is done again whole, but a run that is stored is never replaced.
+        fresh = [o.select(current.outstanding(loop.settings.on_error, o.ids)) for o in finished]
+        if fresh := [outcome for outcome in fresh if len(outcome)]:
+            loop.add(fresh)
+            bar.update(sum(map(len, fresh)))
+        for outcome in fresh if loop.settings.on_error == "raise" else ():
+            broken = outcome.ids[outcome.runs.broken.numpy()][:1].tolist()
+            errors.extend(outcome.errors or [RunError(run, UNKNOWN_CAUSE) for run in broken])
+
+    with ExitStack() as stack:
+        bar = stack.enter_context(progress_bar(loop.settings.budget, loop.spent, show_progress))
+        stack.enter_context(_watching_the_model(loop))
+        bundle = loop.journal is None  # A checkpoint gets each run as it finishes.
+        run: Callable[..., None] = partial(run_here, loop.simulator, bundle=bundle)
+        if pool is not None:
+            # Where runs alter the model, a worker's copy may differ from the caller's.
+            drift = loop.record.fingerprint.drift if loop.record.fingerprint else ()
+            unchecked = {"model", "args", "kwargs"} if loop.same_model else drift
+            warn = partial(_warn_of_copies, loop)
+            dispatcher = Dispatcher(loop.simulator, pool, unchecked, warn, bundle=bundle)
+            run = stack.enter_context(dispatcher).run
+        if loop.resumed or (pool is not None and not pool.shares_memory):
+            _warn_of_copies(loop, loop.record.layout.unseeded)
+        watch = loop.resumed and (pool is None or pool.shares_memory)
+        while not loop.done:
+            current = loop.current()
+            job = Job.of(current.plan, loop.record)
+            with loop.simulator.watching_noise() if watch else nullcontext([]) as unseeded:
+                run(job, _pieces(loop, current), partial(deliver, current))
+            _warn_of_copies(loop, unseeded)
+            if errors:
+                raise broken_run(loop, current, min(errors, key=lambda error: error.run))
+            if loop.open is current:
+                loop.add([])  # Ctrl-C fell between its last run and its closing.
+
+
+@contextmanager
+def _watching_the_model(loop: Loop) -> Iterator[None]:
+    """Keep track of what runs do to the model itself, so that it is not taken for an edit."""
+    before = loop.simulator.reach()
+    try:
+        yield
+    finally:
+        after, record = loop.simulator.reach(), loop.record
+        if record.fingerprint is not None:
+            loop.amend(fingerprint=record.fingerprint.after_runs(before.digests, after.digests))
+        if len(after.generators) > record.layout.generators and not record.layout.unseeded:
+            loop.amend(layout=replace(record.layout, unseeded=(noise_check.LATE_GENERATOR,)))
+
+
+def _warn_of_copies(loop: Loop, sources: Sequence[str]) -> None:
+    if sources:
+        loop.amend(
+            notes=tuple(dict.fromkeys([*loop.record.notes, *noise_check.copied_noise(sources)]))
+        )
+
+
+def broken_run(loop: Loop, current: OpenRound, cause: RunError) -> SimulationError:
+    """The error for a run that broke under ``on_error="raise"``."""
+    simulator, run = loop.simulator, cause.run
+    alone = simulator.inputs_only or loop.one_row_a_call
+    start = run if alone else piece_with(simulator, current.plan, current.first_run, run).first_run
+    seed = run_seed(loop.record.settings["seed"], start)
+    inputs = simulator.layout.unflatten(current.outcome(np.array([run])).values[0])
+    shown = ", ".join(f"{name}={_exactly(value)}" for name, value in inputs.items())
+    remedy = "Repeat it with repeat_run(model, error.inputs, error.seed). Then mend the model,"
+    if simulator.inputs_only:
+        remedy = "Tell its output again when you have one,"
+    error = SimulationError(
+        f"Run {run} broke: {cause.exception}\nIts seed was {seed} and its inputs were {shown}. "
+        f"{remedy} or count such runs with on_error='failure' or on_error='safe'.",
+        run,
+        seed,
+        inputs,
+    )
+    if cause.traceback:
+        error.__cause__ = _RunTraceback(f"\n{cause.traceback.rstrip()}")
+    return error
+
+
+class _RunTraceback(Exception):
+    """Shows a run's own traceback, which may come from another process, above the error."""
+
+
+def _pieces(loop: Loop, current: OpenRound) -> Iterator[Piece]:
+    points = current.plan.points.numpy(force=True)
+    outstanding = current.outstanding(loop.settings.on_error)
+    if loop.one_row_a_call:
+        return (
+            Piece(current.first_run + int(row), points[row : row + 1])
+            for row in np.flatnonzero(outstanding)
+        )
+    pieces = loop.simulator.pieces(len(points), gradients=current.plan.wants_gradients)
+    spans = (slice(piece.start, piece.stop) for piece in pieces)
+    return (
+        Piece(current.first_run + span.start, points[span])
+        for span in spans
+        if outstanding[span].any()
+    )
+
+
+def _exactly(value: Tensor) -> str:
+    if value.numel() > SHOWN_VALUES:
+        return f"<shape {tuple(value.shape)}, in error.inputs>"
+    return repr(value.tolist())

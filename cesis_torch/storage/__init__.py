@@ -1,0 +1,1 @@
+"""A study in a file: checkpoints and saved results. No statistics."""

@@ -1,0 +1,48 @@
+"""All that is kept of a study. A result is computed from this alone."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+from cesis_torch.estimation.records import Event, Note, Round
+
+if TYPE_CHECKING:
+    from cesis_torch.model.fingerprint import Fingerprint
+    from cesis_torch.model.layout import Layout
+
+
+@dataclass(frozen=True)
+class StudyRecord:
+    """The finished rounds of a study, with what is needed to read them.
+
+    Attributes:
+        probe_runs: The runs that checked the model.
+        stop_reason: ``"budget"``, ``"target_cov"`` or ``"unfinished"``.
+        notes: The study's own warnings, such as a missed target.
+        settings: The study's ``Settings``, as JSON values.
+        fingerprint: The model's, or None in a file of format 1.
+    """
+
+    event: Event
+    layout: Layout
+    rounds: Sequence[Round]
+    probe_runs: int
+    stop_reason: str
+    notes: Sequence[Note]
+    settings: Mapping[str, Any]
+    fingerprint: Fingerprint | None = None
+
+    @property
+    def round_runs(self) -> int:
+        """The runs of the finished rounds, and so the number of the next run."""
+        return sum(map(len, self.rounds))
+
+    @property
+    def reruns(self) -> int:
+        return sum(r.reruns for r in self.rounds)
+
+    @property
+    def spent(self) -> int:
+        return self.probe_runs + self.reruns + self.round_runs

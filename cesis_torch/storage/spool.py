@@ -1,0 +1,56 @@
+"""Holds a checkpoint's latest runs until the next commit. See docs/file-format.md.
+
+A commit waits for the disk several times, and workers would wait with it. An append to this file
+waits for nothing, and still outlives the process.
+"""
+
+from __future__ import annotations
+
+import hashlib
+from collections.abc import Mapping
+from contextlib import suppress
+from pathlib import Path
+
+import numpy as np
+
+from cesis_torch.storage.entries import pack, unpack
+
+_LENGTH_BYTES, _DIGEST_BYTES = 8, 32
+
+
+class Spool:
+    """Use it only while holding the checkpoint's lock.
+
+    Each record is tied to the ``revision`` of the checkpoint that it adds to. One that has been
+    committed since, belongs to another file, or was cut short is therefore never read.
+    """
+
+    def __init__(self, checkpoint: Path) -> None:
+        self.path = checkpoint.with_name(f"{checkpoint.name}.cesis-spool")
+
+    def append(self, revision: object, arrays: Mapping[str, np.ndarray]) -> None:
+        data = pack(arrays)
+        with self.path.open("ab") as file:
+            file.write(len(data).to_bytes(_LENGTH_BYTES) + _digest(revision, data) + data)
+
+    def read(self, revision: object) -> list[dict[str, np.ndarray]]:
+        try:
+            rest = memoryview(self.path.read_bytes())
+        except OSError:
+            return []
+        found: list[dict[str, np.ndarray]] = []
+        start = _LENGTH_BYTES + _DIGEST_BYTES
+        while True:
+            end = start + int.from_bytes(rest[:_LENGTH_BYTES])
+            if rest[_LENGTH_BYTES:start] != _digest(revision, rest[start:end]):
+                return found
+            found.append(unpack(bytes(rest[start:end])))
+            rest = rest[end:]
+
+    def clear(self) -> None:
+        with suppress(OSError):
+            self.path.unlink()
+
+
+def _digest(revision: object, data: memoryview) -> bytes:
+    return hashlib.sha256(repr(revision).encode() + data).digest()

@@ -1,0 +1,1 @@
+"""Runs of a model in other threads, processes and machines. No statistics."""
