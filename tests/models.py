@@ -2,6 +2,7 @@
 
 import math
 import random
+import warnings
 
 import numpy as np
 import pyro
@@ -82,3 +83,10 @@ def assert_identical(result, expected):
             torch.testing.assert_close(
                 getattr(ours, name), getattr(theirs, name), rtol=0, atol=0, equal_nan=True
             )
+
+
+def scripted(gain):
+    network = torch.nn.Linear(1, 1, bias=False)
+    network.load_state_dict({"weight": torch.tensor([[gain]])})
+    with warnings.catch_warnings(action="ignore"):
+        return torch.jit.script(network)

@@ -6,12 +6,10 @@ The fingerprint decides where it can. Where it cannot, stored runs are repeated.
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
-from functools import partial
 from typing import Literal, NamedTuple
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from cesis_torch.estimation.records import Note, Plan
 from cesis_torch.model.errors import ModelError
@@ -22,6 +20,7 @@ from cesis_torch.model.simulator import Simulator
 from cesis_torch.storage.open_round import OpenRound
 from cesis_torch.storage.record import StudyRecord
 from cesis_torch.workers import tasks
+from cesis_torch.workers.repeating import close, repeat
 
 COMPARED_INPUTS = 8
 VOUCH = (
@@ -49,14 +48,10 @@ def differences(
     record: StudyRecord, digests: Mapping[str, str], reach: Reach, *, in_memory: bool
 ) -> Differences:
     if record.fingerprint is None:
-        return Differences([], ["the whole model"], [])
+        return Differences([], [], ["the whole model"], [])
     found = record.fingerprint.differences(digests, reach)
     # In the process that made the runs, files are not read again, and hidden state is the same.
-    return (
-        Differences(found.changed, [p for p in found.suspect if p in digests], [])
-        if in_memory
-        else found
-    )
+    return found._replace(suspect=[], unseen=[]) if in_memory else found
 
 
 def check(
@@ -75,9 +70,9 @@ def check(
     ``lenient`` where the runs are in no file, and a refusal could lose them.
     """
     rounds = list(_stored_rounds(record, open_round))
-    paths = found.changed or found.suspect or found.unseen
+    paths = found.changed or found.indirect or found.suspect or found.unseen
     what = f"its model differs in {listed(paths)}"
-    if record.fingerprint is None or not (found.changed or found.suspect):
+    if record.fingerprint is None or paths is found.unseen:
         what = "its model may have changed where that cannot be seen"
     try:
         if not _same_inputs(simulator, rounds):
@@ -96,7 +91,8 @@ def check(
         raise OtherModelError(f"{what}, and stored runs now give other outputs", VOUCH)
     if found.changed and verdict != "same" and not lenient:
         raise OtherModelError(what, VOUCH)
-    if not found.changed and verdict in ("same", "same" if found.suspect else "plausible"):
+    enough = ("same",) if found.suspect else ("same", "plausible")
+    if not (found.changed or found.indirect) and verdict in enough:
         return []
     shown = "gave the same outputs, but others might not"
     if verdict == "unrepeatable":
@@ -131,7 +127,7 @@ def _same_inputs(simulator: Simulator, rounds: list[_StoredRound]) -> bool:
             # Another first row gives other noise, and an input that follows noise proves nothing.
             again = simulator.to_natural(torch.cat([points[:1] + 1, points]))[0]
             steady = (again[1:] == values).all(0)
-            return _close(values[:, steady], outcome.values[:COMPARED_INPUTS, steady])
+            return close(values[:, steady], outcome.values[:COMPARED_INPUTS, steady])
     return True
 
 
@@ -150,18 +146,6 @@ def _repeat(simulator: Simulator, record: StudyRecord, rounds: list[_StoredRound
     ):
         plan, first_run, outcome = next(r for r in reversed(rounds) if r.first_run <= run)
         piece = tasks.piece_with(simulator, plan, first_run, run)
-        expected = outcome.select(np.isin(outcome.ids, piece.ids))
-        again = partial(_outputs, simulator, tasks.Job.of(plan, record), piece, expected.ids)
-        if not _close(found := again(), expected.outputs):
-            return "different" if _close(again(), found) else "unrepeatable"
+        if (agreement := repeat(simulator, tasks.Job.of(plan, record), piece, outcome)) != "same":
+            return agreement
     return "same" if 2 * len(severity.unique()) > len(severity) else "plausible"
-
-
-def _outputs(simulator: Simulator, job: tasks.Job, piece: tasks.Piece, ids: np.ndarray) -> Tensor:
-    (outcome,) = tasks.Bundle().run(simulator, job, [piece], 0.0).outcomes()
-    return outcome.select(np.isin(outcome.ids, ids)).outputs
-
-
-def _close(found: Tensor, stored: Tensor) -> bool:
-    """To the last bits of float32, which may differ on another machine."""
-    return torch.allclose(found, stored, rtol=1e-6, atol=0, equal_nan=True)

@@ -5,10 +5,13 @@ from __future__ import annotations
 import functools
 import gc
 import hashlib
+import re
+import threading
 import types
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
+from contextvars import ContextVar
 from pathlib import PurePath
 from typing import Any
 
@@ -24,13 +27,13 @@ _ATOMS = frozenset({type(None), bool, int, float, complex, str, bytes, range, ty
 _NAMED = (torch.dtype, torch.device, np.dtype, np.generic)
 _PLUMBING = frozenset(
     {"_thread", "threading", "multiprocessing", "concurrent", "queue", "_queue", "asyncio", "_io"}
-    | {"socket", "tempfile", "logging", "weakref", "_weakrefset", "_contextvars", "typing", "_abc"}
+    | {"socket", "tempfile", "logging", "weakref", "_weakrefset", "typing", "_abc"}
     | {"distributed", "loky", "tqdm", "matplotlib", "IPython", "ipykernel", "_pytest"}
 )
 """The packages whose objects move or report data, and hold no setting of a model."""
 _LEFTOVERS = frozenset(
     {"prototype_trace", "trace", "_pyro_context", "_cached_x_y", "_inv", "_args_kwargs"}
-    | {"_np_random_seed"}
+    | {"_np_random_seed", "_intervener_id"}
 )
 """Attributes in which torch, Pyro and Gymnasium keep traces of past calls."""
 _LAZY = (functools.cached_property, torch.distributions.utils.lazy_property)
@@ -52,13 +55,18 @@ def plain_bytes(thing: Any) -> bytes | None:
     if isinstance(thing, PurePath):
         return bytes(thing)
     if isinstance(thing, torch.Tensor):
-        return f"{thing.dtype}{_tensor_digest(thing)}".encode()
+        return None if _added(thing) else f"{thing.dtype}{_tensor_digest(thing)}".encode()
     if isinstance(thing, np.ma.MaskedArray):
         return None
     if isinstance(thing, np.ndarray) and not thing.dtype.hasobject:
         data = np.ascontiguousarray(thing).reshape(-1).view(np.uint8)
         return f"{thing.dtype}{thing.shape}".encode() + hashlib.sha256(data.data).digest()
     return None
+
+
+def _added(tensor: torch.Tensor) -> dict[str, Any]:
+    """The attributes that a user has given a tensor. Pyro gives its parameters one too."""
+    return {k: v for k, v in vars(tensor).items() if k[0] != "_" and k != "unconstrained"}
 
 
 def _is_literal(thing: Any) -> bool:
@@ -84,9 +92,18 @@ def members(thing: Any) -> Iterator[tuple[str, Any]]:
     """
     kind = type(thing)
     package = kind.__module__.partition(".")[0]
-    if package in _PLUMBING or isinstance(thing, BaseException):
+    if isinstance(thing, threading.local):
+        yield from sorted(vars(thing).items())
+    elif isinstance(thing, ContextVar):
+        with suppress(LookupError):
+            yield "value", thing.get()
+    elif package in _PLUMBING or isinstance(thing, BaseException):
         return
-    if hasattr(kind, "_identity_"):
+    elif isinstance(thing, torch.Tensor):
+        yield from (("values", thing.detach()), *sorted(_added(thing).items()))
+    elif isinstance(thing, torch.jit.ScriptModule | torch.jit.ScriptFunction):
+        yield from _script_members(thing)
+    elif hasattr(kind, "_identity_"):
         yield from thing._identity_().items()
     elif isinstance(thing, types.MethodType):
         yield from (("function", thing.__func__), ("self", thing.__self__))
@@ -102,11 +119,22 @@ def members(thing: Any) -> Iterator[tuple[str, Any]]:
     elif isinstance(thing, np.ndarray):
         yield from (("shape", thing.shape), ("items", thing.ravel().tolist()))
     elif package == "pandas" and hasattr(thing, "to_numpy"):
-        yield "values", thing.to_numpy()
+        yield from (("values", thing.to_numpy()), ("attrs", getattr(thing, "attrs", None)))
         yield from ((f"axis {i}", axis) for i, axis in enumerate(getattr(thing, "axes", ())))
     else:
         yield from _items(thing)
         yield from _attributes(thing)
+
+
+def _script_members(script: Any) -> Iterator[tuple[str, Any]]:
+    with suppress(AttributeError, RuntimeError):  # A container of modules has no code.
+        yield "(code)", script.code
+    if isinstance(script, torch.jit.ScriptModule):
+        yield from script.named_children()
+        yield from (*script.named_parameters(recurse=False), *script.named_buffers(recurse=False))
+        for name in sorted(set(re.findall(r"self\.(\w+)", getattr(script, "code", "")))):
+            if type(value := getattr(script, name, None)) in _ATOMS:
+                yield name, value
 
 
 def _items(thing: Any) -> Iterator[tuple[str, Any]]:

@@ -15,6 +15,8 @@ from cesis_torch.model.contents import SOFT
 from cesis_torch.model.reach import SEPARATOR, Reach
 
 SHOWN_PATHS = 4
+_UNORDERED = (f"{SOFT}items", f"{SOFT}rest")
+"""Members whose order follows their addresses, which are new in every process."""
 _EMPTY_LIST = Reach({"": []}).digests[""]
 
 
@@ -23,11 +25,13 @@ class Differences(NamedTuple):
 
     Attributes:
         changed: Code or values that the model names, and that running it does not alter.
+        indirect: Values that it may reach by a computed name, the order of a dict, and the like.
         suspect: Changes that the model may never meet, such as an edit to another loaded module.
         unseen: Places where a change would not show: what runs alter, or an object in C.
     """
 
     changed: list[str]
+    indirect: list[str]
     suspect: list[str]
     unseen: list[str]
 
@@ -71,7 +75,7 @@ class Fingerprint:
         return replace(self, drift={p: after.get(p) for p in sorted(moved | self.drift.keys())})
 
     def differences(self, digests: Mapping[str, str], reach: Reach) -> Differences:
-        found = Differences([], [], sorted(reach.unreadable))
+        found = Differences([], [], [], sorted(reach.unreadable))
         # A count that runs raise, or a list that they fill, hides no edit.
         logs = {path for path in self.drift if self.digests.get(path) == _EMPTY_LIST}
         for path in sorted(self.digests.keys() | digests.keys()):
@@ -83,7 +87,9 @@ class Fingerprint:
                     found.unseen.append(path)
             elif SOFT not in path:
                 found.changed.append(path)
-            elif None not in (first, now) or "result" in path:
+            elif None not in (first, now) and not any(mark in path for mark in _UNORDERED):
+                found.indirect.append(path)
+            elif None not in (first, now) or f"{SOFT}result " in path:
                 found.suspect.append(path)
         edited = (name for name, digest in self.sources.items() if _source_digest(name) != digest)
         found.suspect.extend(f"the file of the module {name}" for name in edited)

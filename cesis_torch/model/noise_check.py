@@ -7,6 +7,7 @@ from collections.abc import Mapping, Sequence
 
 from cesis_torch.estimation.records import Note
 from cesis_torch.model import seedings
+from cesis_torch.model.generators import from_system
 from cesis_torch.model.seedings import Seeding
 
 
@@ -26,7 +27,7 @@ def constant_seeds(first: list[Seeding], second: list[Seeding]) -> list[Note]:
 
 def counted_seeds(second: list[Seeding], again: list[Seeding], seed: int) -> list[str]:
     """The seedings that differ when one run is made twice, as with seeds from a counter."""
-    doubtful = (s for s in second if s.drawn and not s.is_fresh(seed))
+    doubtful = (s for s in second if s.drawn and not (s.is_fresh(seed) or from_system(s.seed)))
     return [f"a seed given to {s.source}" for s in doubtful if not any(map(s.repeats, again))]
 
 

@@ -121,6 +121,11 @@ class _Collect(Messenger):
         return self.wanted is None or name in self.wanted
 
 
+def _is_drawn(site: Mapping[str, Any]) -> bool:
+    """Some guides strip their copy of the model's trace down to a few keys."""
+    return site.get("type", "sample") == "sample" and not site.get("is_observed")
+
+
 class _FromGuide:
     def __init__(
         self, model: Callable[..., Any], guide: Callable[..., Any], wanted: frozenset[str] | None
@@ -135,7 +140,8 @@ class _FromGuide:
         if isinstance(guide, AutoGuide):
             if guide.prototype_trace is None:
                 raise ValueError("The guide has never run. Fit it with SVI first.")
-            self.known = tuple(name for name, _ in guide.prototype_trace.iter_stochastic_nodes())
+            nodes = guide.prototype_trace.nodes
+            self.known = tuple(name for name, site in nodes.items() if _is_drawn(site))
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         with _Collect(self.known, self.wanted) as collected:

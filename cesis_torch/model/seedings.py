@@ -17,7 +17,8 @@ from typing import Any
 
 import numpy as np
 import torch
-from numpy.random import MT19937, BitGenerator, SeedSequence
+from numpy.random import MT19937, BitGenerator, Philox, SeedSequence
+from torch.overrides import TorchFunctionMode
 
 from cesis_torch.model import generators, own_code
 
@@ -52,6 +53,8 @@ class Seeding:
             self.origin = _snapshot(fresh)
         elif isinstance(generator, MT19937):  # Seeded the legacy way, which leaves no record.
             self.seed, self.end = -1, generator.state
+        elif isinstance(generator, Philox):  # Given a key in place of a seed.
+            self.origin = _snapshot(Philox(key=generator.state["state"]["key"]))
         if generator is not None:
             self.drawn = _has_drawn(self.end) if self.end else _snapshot(generator) != self.origin
         self.generator = None
@@ -65,7 +68,7 @@ class Seeding:
     def is_fresh(self, run_seed: int) -> bool:
         """Whether it plainly differs from run to run."""
         given = self.seed if isinstance(self.seed, list | tuple) else [self.seed]
-        return any(generators.from_system(s) or (type(s) is int and s == run_seed) for s in given)
+        return any(s is None or (type(s) is int and s == run_seed) for s in given)
 
 
 @contextmanager
@@ -78,7 +81,8 @@ def watched() -> Iterator[list[Seeding]]:
         if next(events) > MOST_EVENTS or len(found) > MOST_SEEDINGS:
             sys.setprofile(None)
         elif event == "call":
-            if frame.f_code.co_name == "inner":  # NumPy's wrapper of SeedSequence.generate_state
+            # NumPy is compiled, but calls one of these two whenever it makes a generator.
+            if frame.f_code.co_name in ("inner", "getrandbits"):
                 with suppress(Exception):  # An error here would land in the model.
                     _note_birth(found, frame)
         elif event[0] == "c" and getattr(called, "__name__", "") in ("seed", "manual_seed"):
@@ -89,7 +93,8 @@ def watched() -> Iterator[list[Seeding]]:
     if python:
         sys.setprofile(hook)
     try:
-        yield found
+        with _GivenGenerators(found):
+            yield found
     finally:
         if python:
             sys.setprofile(None)
@@ -104,6 +109,21 @@ def watched() -> Iterator[list[Seeding]]:
             origin = _snapshot(torch.Generator().manual_seed(torch.initial_seed()))
             found.append(Seeding("torch", torch.default_generator, torch.initial_seed(), origin))
             found[-1].close()
+
+
+class _GivenGenerators(TorchFunctionMode):
+    """Sees draws from a ``torch.Generator()`` that was never seeded, and so always starts alike."""
+
+    def __init__(self, found: list[Seeding]) -> None:
+        super().__init__()
+        self.found, self.unseeded = found, _snapshot(torch.Generator())
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        given = kwargs.get("generator") if kwargs else None
+        if given is not None and _snapshot(given) == self.unseeded:
+            source = _source("torch", sys._getframe())
+            self.found.append(Seeding(source, None, origin=self.unseeded, drawn=True))
+        return func(*args, **(kwargs or {}))
 
 
 def _note_seeding(found: list[Seeding], frame: FrameType, event: str, called: Any) -> None:
@@ -123,17 +143,17 @@ def _note_seeding(found: list[Seeding], frame: FrameType, event: str, called: An
 
 
 def _note_birth(found: list[Seeding], frame: FrameType) -> None:
-    sequence = frame.f_locals.get("args")
-    if (
-        type(sequence) is tuple
-        and sequence
-        and isinstance(sequence[0], SeedSequence)
-        and not _is_ours(frame)
-    ):
-        # The generator that is being made is one of the newest objects.
-        for thing in itertools.chain.from_iterable(reversed(gc.get_objects(g)) for g in range(3)):
-            if issubclass(type(thing), BitGenerator) and thing.seed_seq is sequence[0]:
-                seed = -1 if sequence[0].spawn_key else sequence[0].entropy
+    arguments = frame.f_locals.get("args")
+    sequence = arguments[0] if type(arguments) is tuple and arguments else None
+    keyed = isinstance(frame.f_locals.get("self"), random.SystemRandom)
+    if not (keyed or isinstance(sequence, SeedSequence)) or _is_ours(frame):
+        return
+    # The generator that is being made is one of the newest objects.
+    for age in range(1 if keyed else 3):
+        for thing in reversed(gc.get_objects(age)):
+            kind = Philox if keyed else BitGenerator
+            if issubclass(type(thing), kind) and thing.seed_seq is sequence:
+                seed = -1 if sequence is None or sequence.spawn_key else sequence.entropy
                 found.append(Seeding(_source("NumPy", frame), thing, seed))
                 return
 

@@ -25,8 +25,8 @@ def _rebind(_loaded_modules: int) -> None:
     draws = [name for name, f in vars(random).items() if getattr(f, "__self__", None) is shared]
     stand_ins = {id(getattr(random, name)): getattr(own, name) for name in draws}
     stand_ins[id(random)] = SimpleNamespace(**vars(random) | {n: getattr(own, n) for n in draws})
-    for name, module in list(sys.modules.items()):
+    for name, module in sys.modules.copy().items():
         if name.partition(".")[0] in ("dask", "distributed") and module is not None:
-            for attribute, value in list(vars(module).items()):
+            for attribute, value in vars(module).copy().items():
                 if id(value) in stand_ins:
                     setattr(module, attribute, stand_ins[id(value)])

@@ -12,11 +12,13 @@ from dataclasses import replace
 from typing import Self
 
 from cesis_torch.model.errors import RunError
+from cesis_torch.model.fingerprint import is_under, listed
 from cesis_torch.model.outcome import Outcome
 from cesis_torch.model.simulator import Simulator
 from cesis_torch.workers import tasks
 from cesis_torch.workers.numerics import Numerics
 from cesis_torch.workers.pools import Pool
+from cesis_torch.workers.repeating import repeat
 from cesis_torch.workers.sending import pickled
 from cesis_torch.workers.tasks import TASK_SECONDS, Bundle, Job, Piece, Reply, Task
 
@@ -76,6 +78,7 @@ class Dispatcher:
         self._by_value = True
         self._pieces_per_task = 1
         self._replies = self._next_watch = 0
+        self._unreadable: list[str] = []
         self._serials = itertools.count()
         self._supplied: dict[str, int] = {}
         self._last_by_value, self._first_error = -1, ""
@@ -101,6 +104,7 @@ class Dispatcher:
             for future in self._in_flight:
                 if not self._pool.restartable:
                     future.cancel()
+            ended = [] if self._unreadable else ended  # Not yet known to be the same model.
             deliver([o for f in ended if not f.exception() for o in f.result().outcomes])
             raise
 
@@ -172,9 +176,11 @@ class Dispatcher:
             if not (deaths := self._pool.deaths(error)):
                 raise
             return self._after_death(task, error, deaths)
+        if self._unreadable and reply.outcomes:
+            self._check_copy(task, reply.outcomes[0])
+        self._on_unseeded(reply.unseeded)
         self._replies += bool(reply.outcomes)
         if task.watch and reply.outcomes:  # Watching is slow, so do it ever more rarely.
-            self._on_unseeded(reply.unseeded)
             self._next_watch = 4 * self._replies
         if reply.load_error is not None:
             self._after_load_error(task, reply.load_error)
@@ -197,9 +203,20 @@ class Dispatcher:
             self._supplied.clear()
             self._last_by_value = next(self._serials)
         elif task.serial > self._last_by_value:
+            causes = "; ".join(dict.fromkeys([self._first_error, error]))
+            remedy = " Install every library that it uses where the workers run."
             raise RuntimeError(
-                f"A worker could not load the model ({'; '.join({self._first_error: 0, error: 0})}"
-                "). Every library that the model uses must be installed where the workers run."
+                f"A worker could not load the model ({causes})." + remedy * ("No module" in causes)
+            )
+
+    def _check_copy(self, task: Task, outcome: Outcome) -> None:
+        """What Python cannot read, a worker has from its own import. Compare one run instead."""
+        paths, self._unreadable = self._unreadable, []
+        if repeat(self._simulator, task.job, task.pieces[0], outcome) == "different":
+            self._unreadable = paths  # So that no other reply is taken on trust.
+            raise RuntimeError(
+                f"A worker's run differs from the same run here. Its {listed(paths)} comes from "
+                "its own import, and may lack a later setting. Set that inside the model."
             )
 
     def _after_death(self, task: Task, error: Exception, deaths: int) -> list[Outcome]:
@@ -220,6 +237,8 @@ class Dispatcher:
 
     def _pickled_model(self) -> bytes:
         if self._payload is None:
+            unreadable = self._simulator.reach().unreadable
+            self._unreadable = sorted(p for p in unreadable if not is_under(p, self._unchecked))
             self._payload = pickled(
                 self._simulator, by_value=self._by_value, unchecked=self._unchecked
             )

@@ -7,7 +7,7 @@ The worker then walks the model that it got, and compares it with the caller's.
 
 from __future__ import annotations
 
-import functools
+import enum
 import importlib
 import io
 import pickle
@@ -21,9 +21,11 @@ from typing import Any
 import cloudpickle
 
 from cesis_torch.model import fingerprint
-from cesis_torch.model.contents import CachedFunction, cached_calls
+from cesis_torch.model.contents import SOFT
 from cesis_torch.model.generators import global_generators
+from cesis_torch.model.reach import SEPARATOR
 from cesis_torch.model.simulator import Simulator
+from cesis_torch.workers import reducers
 
 _registry = threading.Lock()
 
@@ -39,14 +41,17 @@ def pickled(
     reach = simulator.reach()
     expected = {p: reach.digests[p] for p in reach.values if not fingerprint.is_under(p, unchecked)}
     variables = {name: found for name, found in reach.globals.items() if name != "__main__"}
-    cargo = simulator, expected
+    firm = {path for path in expected if SOFT not in path}
     if by_value:
         with suppress(Exception):
-            return _dumps(cargo, variables, {})
+            return _dumps((simulator, expected, ()), variables, {})
         with suppress(Exception):
-            return _dumps(cargo, variables, _unsendable(variables))
+            unsendable = _unsendable(variables)
+            names = {name for _, name in unsendable.values()}
+            imported = {path for path in firm if names.intersection(path.split(SEPARATOR))}
+            return _dumps((simulator, expected, imported), variables, unsendable)
     try:
-        return _dumps(cargo, {}, {})
+        return _dumps((simulator, expected, firm), {}, {})
     except Exception as error:
         raise TypeError(
             f"The model cannot be sent to workers ({error}). Open files, locks and connections "
@@ -57,11 +62,12 @@ def pickled(
 def unpickled(data: bytes) -> Simulator:
     """Raises ``ValueError`` if the model that arrives is not the one that was sent."""
     loader = _Unpickler(io.BytesIO(data))
-    (simulator, expected), variables = loader.load()
+    (simulator, expected, imported), variables = loader.load()
     for name, values in variables.items():
         vars(loader.module(name)).update(values)
     simulator.modules = loader.modules
-    digests = simulator.reach().digests
+    # Pickling may drop an attribute on purpose. What was imported must lack none.
+    digests = dict.fromkeys(imported, "") | simulator.reach().digests
     if differing := sorted(p for p in expected if digests.get(p, expected[p]) != expected[p]):
         raise ValueError(
             f"its copy differs from yours in {fingerprint.listed(differing)}, which cannot be "
@@ -77,7 +83,8 @@ def _unsendable(variables: Mapping[str, Mapping[str, Any]]) -> dict[int, tuple[s
     for module, values in variables.items():
         for name, value in values.items():
             try:
-                cloudpickle.dumps(None if isinstance(value, FunctionType | ModuleType) else value)
+                if not isinstance(value, FunctionType | ModuleType):
+                    _Pickler(io.BytesIO(), set(), {}).dump(value)
             except Exception:
                 found[id(value)] = module, name
     return found
@@ -132,30 +139,12 @@ class _Pickler(cloudpickle.Pickler):
         return self._known.get(id(thing))
 
     def reducer_override(self, thing: Any) -> Any:
-        if isinstance(thing, CachedFunction) and (
-            thing.__module__ in self._modules or thing.__module__ == "__main__"
-        ):
-            arguments = thing.__wrapped__, thing.cache_parameters()
-            return _cached, arguments, (cached_calls(thing),), None, None, _refill
-        return super().reducer_override(thing)
-
-
-def _cached(function: Any, parameters: Mapping[str, Any]) -> Any:
-    stored: dict[tuple[Any, ...], Any] = {}
-
-    def call(*args: Any, **kwargs: Any) -> Any:
-        return stored.pop(args) if args in stored and not kwargs else function(*args, **kwargs)
-
-    cached: Any = functools.update_wrapper(functools.lru_cache(**parameters)(call), function)
-    cached.stored = stored
-    return cached
-
-
-def _refill(cached: Any, state: tuple[Mapping[tuple[Any, ...], Any]]) -> None:
-    """The caller may have changed a cached object, such as by loading its weights."""
-    cached.stored.update(state[0])
-    for arguments in state[0]:
-        cached(*arguments)
+        module = getattr(thing, "__module__", None) if callable(thing) else None
+        reduced = reducers.reduce(thing, module == "__main__" or module in self._modules)
+        reduced = reduced or super().reducer_override(thing)
+        if isinstance(thing, enum.EnumMeta) and reduced is not NotImplemented:
+            return reducers.with_members(thing, reduced)
+        return reduced
 
 
 class _Unpickler(pickle.Unpickler):

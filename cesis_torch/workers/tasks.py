@@ -10,6 +10,7 @@ import signal
 import sys
 import threading
 import time
+from collections import Counter
 from collections.abc import Iterable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import nullcontext, suppress
@@ -21,6 +22,7 @@ import psutil
 import torch
 
 from cesis_torch.estimation.records import Plan, Space
+from cesis_torch.model.noise_check import LATE_GENERATOR
 from cesis_torch.model.outcome import Outcome
 from cesis_torch.model.seeding import isolated
 from cesis_torch.model.simulator import Simulator
@@ -37,6 +39,7 @@ local_models: dict[str, Simulator] = {}
 """The models of studies that this process drives, for executors whose workers are its threads."""
 
 _received_models: dict[str, Simulator | bytes] = {}
+_tasks_done: Counter[str] = Counter()
 _home_process = os.getpid()
 
 
@@ -92,7 +95,7 @@ class Reply:
 
     Attributes:
         worker: Its address, on a Dask cluster.
-        unseeded: The sources of noise that a watched task could not seed.
+        unseeded: The sources of noise that the worker could not seed.
     """
 
     outcomes: list[Outcome]
@@ -167,6 +170,7 @@ def receive(token: str, model: Simulator | bytes) -> None:
     _received_models.pop(token, None)
     for oldest in list(_received_models)[: 1 - KEPT_MODELS]:
         _received_models.pop(oldest, None)
+        _tasks_done.pop(oldest, None)
     _received_models[token] = model
 
 
@@ -185,6 +189,10 @@ def _work_away(simulator: Simulator | None, task: Task) -> Reply:
             return Reply([], worker=_dask_address())
         with model.watching_noise() if task.watch else nullcontext([]) as unseeded:
             reply = _run_task(model, task)
+        _tasks_done[task.token] += 1
+        look = _tasks_done[task.token].bit_count() == 1  # In each worker, ever more rarely.
+        if look and len(model.reach().generators) > model.layout.generators:
+            unseeded.append(LATE_GENERATOR)
         return replace(reply, unseeded=tuple(unseeded))
 
 

@@ -138,3 +138,16 @@ def test_a_study_that_stops_at_once_claims_no_finished_run():
     with pytest.raises(cesis.SimulationError) as caught:
         run(lambda: simple() + float("nan"))
     assert "No run of the study had finished" in caught.value.__notes__[0]
+
+
+def test_an_indirect_edit_that_repeated_runs_miss_is_still_flagged(user_module, tmp_path):
+    def model():
+        y = simple()
+        return y + importlib.import_module("config").BUMP * (-3 < y < -0.5)
+
+    config = user_module("config", "BUMP = 0.0")
+    run(model, checkpoint=tmp_path / "s.db")
+    config.BUMP = 4.0
+    again = run(model, checkpoint=tmp_path / "s.db")
+    assert not again.reliable
+    assert "BUMP" in again.warnings[0]

@@ -1,4 +1,5 @@
 import collections
+import contextvars
 import enum
 import fractions
 import functools
@@ -20,6 +21,7 @@ from cesis_torch.model.reach import Reach
 from cesis_torch.model.simulator import Simulator
 from cesis_torch.workers.sending import pickled
 from tests.model.helpers import probed, rows, run
+from tests.models import scripted
 
 NOTEBOOK = """
 import dataclasses, numpy as np, pyro, pyro.distributions as dist, torch
@@ -194,6 +196,12 @@ HOLDERS = {
     "strided tensor": lambda v: torch.tensor([[0, 1], [v, 3]])[:, 0],
     "spline": lambda v: interpolate.CubicSpline([0, 1, 2], [0, v, 0]),
     "series index": lambda v: pandas.Series([0.0], index=[v]),
+    "frame attrs": lambda v: (lambda f: f.attrs.update(gain=v) or f)(pandas.DataFrame({"a": [1]})),
+    "tensor with attribute": lambda v: with_attribute(torch.zeros(1), v),
+    "thread local": lambda v: with_attribute(threading.local(), v),
+    "context variable": lambda v: (lambda c: c.set(v) and c)(contextvars.ContextVar("gain")),
+    "torchscript": scripted,
+    "intervention": lambda v: pyro.poutine.do(shifted, {"x": torch.tensor(v)}),
     "hook": with_hook,
     "cached object": cached,
     "bound built-in": lambda v: {"a": v}.get,
@@ -234,6 +242,6 @@ def test_what_running_changes_is_no_edit_but_its_neighbours_are():
     assert not any(fingerprint.differences(*simulator.describe()))
     run(simulator, rows(0.0, 8.0))
     tally["gain"] = 2.0
-    changed, suspect, unseen = fingerprint.differences(*simulator.describe())
+    changed, _, suspect, unseen = fingerprint.differences(*simulator.describe())
     assert (changed, suspect) == (["model > tally > 'gain'"], [])
     assert unseen == ["model > tally > 'last'"]

@@ -145,3 +145,18 @@ def test_sites_of_single_data_points_can_be_drawn_anew(source):
 def test_an_unfit_posterior_is_refused(options, message):
     with pytest.raises(ValueError, match=message):
         probed(posterior_predictive(regression, **options), args=NEW)
+
+
+@pytest.mark.parametrize("kind", ["AutoGaussian", "AutoStructured"])
+def test_a_guide_that_strips_its_trace_can_be_studied(kind):
+    def model(y=None):
+        mean = pyro.sample("mean", dist.Normal(2.0, 3.0))
+        return pyro.sample("y", dist.Normal(mean, 1.0), obs=y)
+
+    with pyro.get_param_store().scope():
+        guide = getattr(pyro.infer.autoguide, kind)(model)
+        guide(torch.tensor(1.0))
+        own = pyro.infer.Predictive(model, guide=guide, num_samples=4000, parallel=True)()["y"]
+        simulator = probed(posterior_predictive(model, guide=guide), vectorized=True)
+    ours = run(simulator, normals(4000, simulator.dimension)).outputs
+    assert stats.ks_2samp(ours.numpy(), own.flatten().numpy()).pvalue > 1e-5

@@ -252,3 +252,21 @@ def test_the_noise_of_other_devices_is_seeded_and_put_back(monkeypatch):
     with isolated():
         start_run(5)
     assert state == ["the user's", 5 + 2**31, "the user's"]
+
+
+@pytest.mark.parametrize(
+    "draw",
+    [
+        lambda: random.Random("a word").random(),
+        lambda: np.random.default_rng(2**100 + 7).normal(),
+        lambda: np.random.Generator(np.random.Philox(key=3)).normal(),
+        lambda: torch.randn((), generator=torch.Generator()),
+    ],
+)
+def test_so_is_a_constant_seed_that_does_not_look_like_one(draw):
+    assert seed_warnings(run(lambda: simple() + draw(), budget=12)) == [True]
+
+
+@pytest.mark.parametrize("bits", [np.random.PCG64, np.random.Philox])
+def test_a_seed_from_the_system_is_not_constant(bits):
+    assert not run(lambda: simple() + np.random.Generator(bits()).normal(), budget=12).record.notes

@@ -184,12 +184,29 @@ def test_a_model_that_cannot_be_sent_is_refused_before_any_run():
 
 
 BRIDGE = """
-import functools, threading, torch
-from tests.models import simple
+import enum, functools, threading, torch
+from tests.models import scripted, simple
+SCRIPT = scripted(1.0)
 GAIN, LOCK, NETWORK = 1.0, threading.Lock(), torch.nn.Linear(1, 1)
 
 class Deck:
     stiffness = 1.0
+
+    @functools.cached_property
+    def gain(self):
+        return scaled(self.stiffness) * Steel.MILD.factor
+
+class Steel(enum.Enum):
+    MILD = 235, 0.5
+
+    def __init__(self, strength, factor):
+        self.factor = factor
+
+@functools.singledispatch
+def scaled(x):
+    return 0.0
+
+scaled.register(float, lambda x: GAIN * x)
 
 @functools.cache
 def settings():
@@ -198,7 +215,7 @@ def settings():
 def model():
     from . import loads
     with LOCK:
-        y = GAIN * Deck.stiffness * NETWORK(simple().reshape(1))[0]
+        y = Deck().gain * SCRIPT(NETWORK(simple().reshape(1)))[0]
     return y + settings()["offset"] + loads.DEAD
 """
 
@@ -212,6 +229,7 @@ def test_workers_run_the_model_as_it_is_now(processes, dask, user_module):
         bridge.Deck.stiffness += 0.25
         bridge.settings()["offset"] += 0.125
         bridge.NETWORK.load_state_dict({"weight": torch.rand(1, 1), "bias": torch.rand(1)})
+        bridge.SCRIPT.load_state_dict({"weight": torch.rand(1, 1)})
         loads.DEAD -= 1.0
         assert_identical(
             run(bridge.model, executor=executor, **shared), run(bridge.model, **shared)
@@ -249,6 +267,24 @@ def test_a_setting_that_cannot_be_sent_is_refused_by_name(processes, user_module
     assert_identical(run(model, budget=9, executor=processes), run(budget=9))
     plant.solver.gain = 2
     with pytest.raises(RuntimeError, match="plant > solver > gain"):
+        run(model, budget=9, executor=processes)
+
+
+def test_what_a_worker_must_import_is_never_taken_on_trust(processes, user_module):
+    text = "import mmap, threading\nlocal, hidden = threading.local(), mmap.mmap(-1, 1)"
+    plant = user_module("opaque_plant", text)
+    _let_import(processes, user_module.folder)
+
+    def model():
+        return getattr(plant.local, "gain", 1) * (1 + plant.hidden[0]) * simple()
+
+    assert_identical(run(model, budget=9, executor=processes), run(budget=9))
+    plant.hidden[0] = 2
+    with pytest.raises(RuntimeError, match=r"run differs.*plant > hidden") as caught:
+        run(model, budget=9, executor=processes)
+    assert "No run of the study had finished" in caught.value.__notes__[0]
+    plant.local.gain = 2
+    with pytest.raises(RuntimeError, match="plant > local > gain"):
         run(model, budget=9, executor=processes)
 
 

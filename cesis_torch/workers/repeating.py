@@ -1,0 +1,33 @@
+"""Making a run again in this process, to see whether it was made by the same model."""
+
+from __future__ import annotations
+
+from typing import Literal
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from cesis_torch.model.outcome import Outcome
+from cesis_torch.model.simulator import Simulator
+from cesis_torch.workers.tasks import Bundle, Job, Piece
+
+Agreement = Literal["same", "different", "unrepeatable"]
+
+
+def repeat(simulator: Simulator, job: Job, piece: Piece, earlier: Outcome) -> Agreement:
+    """Compare a piece's outputs with those in ``earlier``, and if they differ, with themselves."""
+    expected = earlier.select(np.isin(earlier.ids, piece.ids))
+
+    def outputs() -> Tensor:
+        (outcome,) = Bundle().run(simulator, job, [piece], 0.0).outcomes()
+        return outcome.select(np.isin(outcome.ids, expected.ids)).outputs
+
+    if close(found := outputs(), expected.outputs):
+        return "same"
+    return "different" if close(outputs(), found) else "unrepeatable"
+
+
+def close(found: Tensor, stored: Tensor) -> bool:
+    """To the last bits of float32, which may differ on another machine."""
+    return torch.allclose(found, stored, rtol=1e-6, atol=0, equal_nan=True)
