@@ -25,6 +25,7 @@ def estimate(
     budget: int,
     probability: float | None = None,
     inputs: Sequence[str] | None = None,
+    state: str | Sequence[str] | None = None,
     output: str | None = None,
     tail: Tail = "upper",
     args: Sequence[Any] = (),
@@ -49,8 +50,10 @@ def estimate(
         threshold: The level past which the output is a failure.
         budget: Simulator runs, pilots and probes included. From 2 to 10**9.
         probability: In place of a threshold, find the level that is passed with this probability.
-        inputs: The sites to draw from the proposal. All other randomness is noise, and never
-            enters a weight. Default: every continuous latent site.
+        inputs: The sites to draw from the proposal, by names or patterns such as ``"push_*"``. All
+            other randomness is noise, and never enters a weight. Default: every continuous site.
+        state: The ``pyro.deterministic`` sites, by names or patterns, on whose latest values the
+            proposal of an episode's next step may depend.
         output: The site that holds ``Y``. Default: the return value.
         tail: ``"lower"`` makes ``Y < threshold`` the failure.
         args: Passed to the model, as are ``kwargs``.

@@ -22,11 +22,21 @@ from cesis_torch.methods.adaptive import Adaptive
 from cesis_torch.methods.base import Method
 from cesis_torch.methods.classic import Classic
 from cesis_torch.methods.crude import Crude
-from cesis_torch.model.simulator import DEFAULT_MEMORY_LIMIT, input_names
+from cesis_torch.model.simulator import DEFAULT_MEMORY_LIMIT, site_names
 
 MAX_BUDGET = 10**9
 MAX_SEED = 2**64 - 1
-FIXED = ("threshold", "probability", "tail", "method", "vectorized", "seed", "inputs", "output")
+FIXED = (
+    "threshold",
+    "probability",
+    "tail",
+    "method",
+    "vectorized",
+    "seed",
+    "inputs",
+    "state",
+    "output",
+)
 """The settings that a resumed study must share with its checkpoint."""
 
 STORED_METHODS: dict[Any, type] = {kind.__name__: kind for kind in (Adaptive, Classic, Crude)}
@@ -52,6 +62,7 @@ class Settings:
     memory_limit: int = DEFAULT_MEMORY_LIMIT
     inputs_only: bool = False
     frozen_noise: bool = False
+    state: Sequence[str] | None = None
 
     @classmethod
     def among(cls, arguments: Mapping[str, Any]) -> Settings:
@@ -77,7 +88,9 @@ class Settings:
         _check_choice("on_error", self.on_error, ("raise", "failure", "safe"))
         for name in ("vectorized", "inputs_only", "frozen_noise"):
             setattr(self, name, flag(name, getattr(self, name)))
-        self.inputs = None if self.inputs is None else list(input_names(self.inputs) or ())
+        for name in ("inputs", "state"):
+            names = site_names(getattr(self, name), name)
+            setattr(self, name, None if names is None else list(names))
         if not (isinstance(self.memory_limit, numbers.Real) and self.memory_limit >= 1):
             raise ValueError(f"memory_limit must be a number of bytes, not {self.memory_limit!r}.")
         self.memory_limit = int(min(self.memory_limit, 2**62))

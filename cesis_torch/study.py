@@ -61,6 +61,7 @@ class Study:
         budget: int,
         probability: float | None = None,
         inputs: Sequence[str] | None = None,
+        state: str | Sequence[str] | None = None,
         output: str | None = None,
         tail: Tail = "upper",
         args: Sequence[Any] = (),
@@ -82,6 +83,7 @@ class Study:
         simulator = Simulator(
             model,
             inputs=inputs,
+            state=settings.state,
             output=output,
             args=args,
             kwargs=kwargs,

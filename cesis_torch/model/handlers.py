@@ -47,6 +47,7 @@ class BoundModel:
     kwargs: Mapping[str, Any]
     inputs: tuple[str, ...] | None
     output: str | None
+    state: tuple[str, ...] | None = None
 
 
 class Call(Messenger):

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from types import MappingProxyType, ModuleType
@@ -44,6 +44,7 @@ class Simulator:
 
     Args:
         inputs: The sites to set. Default: every continuous latent site.
+        state: The recorded sites that the proposal of a step may depend on.
         output: The site that holds the output. Default: the return value.
         vectorized: Whether to run many rows a call, under an outer plate.
         memory_limit: The bytes that one vectorized call may have in use.
@@ -74,6 +75,7 @@ class Simulator:
         model: Callable[..., Any],
         *,
         inputs: Sequence[str] | None = None,
+        state: Sequence[str] | None = None,
         output: str | None = None,
         args: Sequence[Any] = (),
         kwargs: Mapping[str, Any] | None = None,
@@ -89,7 +91,8 @@ class Simulator:
             raise TypeError(f"kwargs must be a dict of the model's arguments; got {kwargs!r}.")
         if output is not None and not isinstance(output, str):
             raise TypeError(f"output must be the name of one site, not {output!r}.")
-        self.bound = BoundModel(model, tuple(args), dict(kwargs or {}), input_names(inputs), output)
+        named, watched = site_names(inputs, "inputs"), site_names(state, "state")
+        self.bound = BoundModel(model, tuple(args), dict(kwargs or {}), named, output, watched)
         self.vectorized, self.inputs_only = bool(vectorized), inputs_only
         self.memory_limit = memory_limit
         self._home = own_code.package_of(model)
@@ -330,10 +333,10 @@ class Simulator:
             yield
 
 
-def input_names(inputs: Sequence[str] | None) -> tuple[str, ...] | None:
-    if inputs is None:
+def site_names(given: Sequence[str] | None, argument: str) -> tuple[str, ...] | None:
+    if given is None:
         return None
-    names = (inputs,) if isinstance(inputs, str) else tuple(inputs)
+    names = tuple(given) if isinstance(given, Iterable) and not isinstance(given, str) else (given,)
     if not names or not all(isinstance(name, str) for name in names):
-        raise ModelError(f"inputs must name one site or more, or be None; got {inputs!r}.")
+        raise ModelError(f"{argument} must name one site or more, or be None; got {given!r}.")
     return tuple(sorted(set(names)))
