@@ -91,6 +91,11 @@ def only_records(d: Any, value: Tensor) -> bool:
 
 
 def check_callable(msg: Any) -> None:
+    if any(base.__module__.startswith("scipy.stats") for base in type(msg["fn"]).__mro__):
+        raise ModelError(
+            f"The site {msg['name']!r} was given a SciPy distribution, which Pyro cannot draw "
+            "from. Wrap it: pyro.sample(name, cesis_torch.from_scipy(distribution))."
+        )
     if not callable(msg["fn"]):
         raise ModelError(
             f"The site {msg['name']!r} was given a {type(msg['fn']).__name__} that Pyro cannot "

@@ -31,6 +31,7 @@ from cesis_torch.model.maps.discrete import DISCRETE, category_probs, choose, en
 
 _ROUNDING_STEPS = 8  # a bound and a value each come from a few operations
 _SAMPLERS = ("__call__", "sample", "rsample")
+_STOCK_PACKAGES = ("torch.", "pyro.", "cesis_torch.mixtures.", "cesis_torch.distributions.")
 # Their classes restate torch's for Pyro, and draw from the same distributions.
 _FAITHFUL_MODULES = (
     "pyro.distributions.torch",
@@ -49,7 +50,7 @@ def find_map(d: Any) -> Map:
 
 def is_stock(d: Any) -> bool:
     """Whether its class is torch's, Pyro's or ours, and its sampler is that class's."""
-    ours = type(d).__module__.startswith(("torch.", "pyro.", "cesis_torch.mixtures."))
+    ours = type(d).__module__.startswith(_STOCK_PACKAGES)
     return ours and not any(name in vars(d) for name in _SAMPLERS)
 
 
@@ -97,6 +98,8 @@ def _builder(family: type) -> Callable[[Any], Map]:
     for base in family.__mro__:
         if base in _KNOWN:
             return _KNOWN[base]
+        if "_normal_map_" in vars(base):  # It brings its own.
+            return lambda d: d._normal_map_()
         if base is dist.Distribution:
             break
         own.update(vars(base))
