@@ -1,5 +1,6 @@
 """Rare-failure probabilities of stochastic simulators written as Pyro models."""
 
+from cesis_torch.distributions import GaussianCopula, Truncated, from_function, from_scipy
 from cesis_torch.driver import estimate
 from cesis_torch.loop.batch import Batch
 from cesis_torch.loop.errors import SimulationError, StudyInterrupted
@@ -25,6 +26,7 @@ __all__ = [
     "CheckpointMismatchError",
     "Classic",
     "Crude",
+    "GaussianCopula",
     "GaussianMixture",
     "ModelError",
     "Program",
@@ -35,9 +37,12 @@ __all__ = [
     "Study",
     "StudyInterrupted",
     "SubspaceMixture",
+    "Truncated",
     "current_seed",
     "estimate",
     "fit_mixture",
+    "from_function",
+    "from_scipy",
     "posterior_predictive",
     "repeat_run",
 ]

@@ -16,7 +16,7 @@ from cesis_torch.model.maps import Map, to_site
 class MappedDistribution(TorchDistribution):
     """Its sampler is its map, so the two cannot disagree. Values have ``dtype``, on ``device``."""
 
-    arg_constraints: ClassVar[dict[str, Any]] = {}  # type: ignore[misc]
+    arg_constraints: ClassVar[dict[str, Any]] = {}
     dtype: torch.dtype
     device: torch.device
 

@@ -28,7 +28,7 @@ def from_scipy(frozen: Any, *, dtype: torch.dtype = torch.float64) -> Any:
     """
     kind = type(frozen).__name__
 
-    def tensors(*names: str) -> list[Tensor]:
+    def tensors(*names: str) -> list[Any]:
         return [torch.tensor(np.array(getattr(frozen, name)), dtype=dtype) for name in names]
 
     if kind == "multivariate_normal_frozen":
