@@ -90,7 +90,6 @@ SWITCHES = {
         _FIT + "_along",
         lambda along: lambda modes, *rest: along(modes[:0], *rest),
     ),
-    "shift-weights": Switch("EM on the shifts' weights", "index", _FIT + "_reweighted", _FIRST),
     "rqmc": Switch(
         "Randomised quasi-Monte Carlo",
         "all",
@@ -148,15 +147,10 @@ SWITCHES = {
         "Index: a prior from the last slopes",
         "index",
         _TRAINING + "Prior",
-        lambda prior: (
-            lambda last, index, _, *rest, **named: prior(last, index, None, *rest, **named)
-        ),
+        lambda prior: lambda last, index, _, *rest: prior(last, index, None, *rest),
     ),
     "curvature": Switch(
         "Index: each input's square", "index", _PRIOR + "CURVATURE_SCALE", _set(1e-4)
-    ),
-    "shared-first": Switch(
-        "Index: one slope while runs are few", "many", _TRAINING + "RUNS_AN_INPUT", _set(0)
     ),
     "reseeding": Switch("Index: idle planes are moved", "index", _TRAINING + "_reseeded", _FIRST),
     "mean-seeds": Switch(

@@ -14,14 +14,13 @@ from cesis_torch.estimation.estimator import effective_size
 from cesis_torch.methods.adaptive.evidence import Evidence
 from cesis_torch.methods.adaptive.state import Slot, State
 from cesis_torch.methods.base import Context
-from cesis_torch.mixtures import Shrinkage, WeightedPoints, run_em, select_order
 from cesis_torch.mixtures.rqmc import draw_replicates
 from cesis_torch.mixtures.subspace import SubspaceMixture
+from cesis_torch.mixtures.subspace_fitting import fit_in_subspace
 
 ORDERS = (1, 2, 3, 5, 8, 12)  # Thinning mends a rough fit, so a sparse search will do.
 CANDIDATES = 3072  # In a step. They cost no runs, only time.
 ENOUGH_CANDIDATES = 300  # An effective sample size that supports the largest order.
-FITTED_POINTS = 1024  # Resampling spends EM's time on the points that have weight.
 MOST_STEPS = 5  # The next round goes on from where these end.
 
 
@@ -54,7 +53,7 @@ def fit_failures(evidence: Evidence, basis: Tensor, generator: torch.Generator) 
     failed = evidence.failed
     recent = failed & (evidence.rounds >= evidence.rounds[failed].max() - 1)
     log_weights, _ = tempered(evidence.log_weights[recent], min(int(recent.sum()) / 4, 10))
-    return fit_points(evidence.points[recent], log_weights, basis, generator, (1, 2, 4), 1.0)
+    return fit_in_subspace(evidence.points[recent], log_weights, basis, generator, (1, 2, 4), 1.0)
 
 
 def widened(mixture: SubspaceMixture, stretch: float = 1.0) -> SubspaceMixture:
@@ -66,42 +65,6 @@ def widened(mixture: SubspaceMixture, stretch: float = 1.0) -> SubspaceMixture:
         loc=stretch * mixture.loc,
         scale_tril=torch.linalg.cholesky(covariance),
         shifts=stretch * mixture.shifts,
-    )
-
-
-def fit_points(
-    points: Tensor,
-    log_weights: Tensor,
-    basis: Tensor,
-    generator: torch.Generator,
-    orders: tuple[int, ...],
-    prior_count: float,
-) -> SubspaceMixture:
-    """Weighted EM along the basis, with the order chosen by CIC, and one scale outside it."""
-    dimension, rank = basis.shape
-    size = min(effective_size(log_weights), FITTED_POINTS)
-    edges = log_weights.softmax(0).cumsum(0)
-    marks = torch.arange(FITTED_POINTS, dtype=edges.dtype, device=edges.device).add_(0.5)
-    rows, counts = torch.searchsorted(edges, marks / FITTED_POINTS).unique(return_counts=True)
-    points = points[rows]
-    inside = points @ basis
-    prepared = WeightedPoints(inside, counts.double().log())
-    identity = torch.eye(rank, dtype=basis.dtype, device=basis.device)
-    # Covariances are drawn towards the prior's, the more so the more entries they have.
-    shrinkage = Shrinkage(identity, prior_count * rank + 0.1 * max(rank - 4, 0) ** 2, size)
-    fit = select_order(
-        lambda k: run_em(prepared, k, generator, max_steps=12, tolerance=4e-3, shrinkage=shrinkage),
-        [k for k in orders if k == 1 or k <= size / 3],
-        size,
-        window=2,
-    )
-    outside = 1.0
-    if rank < dimension:
-        rest = (points.square().sum(1) - inside.square().sum(1)) / (dimension - rank)
-        outside = math.sqrt((float(rest @ prepared.weights) * size + 1) / (size + 1))
-    scale_tril = torch.linalg.cholesky(fit.covariance)
-    return SubspaceMixture(
-        basis, fit.logits, fit.loc, scale_tril, torch.full_like(fit.logits, outside)
     )
 
 
@@ -122,12 +85,10 @@ def fit_density(
         log_weights = log_weights + log_importance(points)
         flattened, power = tempered(log_weights, ENOUGH_CANDIDATES / 2)
         orders = ORDERS if power > 0.7 else (6,)
-        shaped = fit_points(points, flattened, start.basis, generator, orders, 0.05)
+        shaped = fit_in_subspace(points, flattened, start.basis, generator, orders, 0.05)
         fitted = _with_shifts(shaped, shifts, shift_logits)
         if effective_size(log_weights) > ENOUGH_CANDIDATES:
             break
-    if len(shifts):
-        fitted = _reweighted(fitted, points, flattened)
     return DensityFit(shaped, fitted, float(log_weights.logsumexp(0)) - math.log(CANDIDATES))
 
 
@@ -158,15 +119,6 @@ def _with_shifts(mixture: SubspaceMixture, shifts: Tensor, logits: Tensor) -> Su
         [mixture.logits.log_softmax(0), (0.5 * logits).log_softmax(0).clamp(min=-30)]
     )
     return mixture.replace(logits=logits, shifts=shifts)
-
-
-def _reweighted(mixture: SubspaceMixture, points: Tensor, log_weights: Tensor) -> SubspaceMixture:
-    """EM on the components' weights alone, keeping some of each since the candidates are few."""
-    joint = mixture.component_log_probs(points).log_softmax(0).clamp(min=-200).exp()
-    weights, factor = log_weights.softmax(0), torch.ones_like(mixture.logits)
-    for _ in range(3):
-        factor = factor * (joint @ (weights / (factor @ joint))) / mixture.logits.softmax(0)
-    return mixture.replace(logits=mixture.logits + (0.7 * factor + 0.3).log())
 
 
 def tempered(log_weights: Tensor, size: float) -> tuple[Tensor, float]:

@@ -80,18 +80,12 @@ class Prior:
     Args:
         usage: Each plane's mean share in the last fit, or None before the first.
         gradient_axes: ``(dimension, m)`` principal directions, each scaled by its strength.
-        parting: Whether the free planes may depart from the shared slope at all.
     """
 
     def __init__(
-        self,
-        last: Parts,
-        index: Index,
-        usage: Tensor | None,
-        gradient_axes: Tensor | None,
-        parting: bool = True,
+        self, last: Parts, index: Index, usage: Tensor | None, gradient_axes: Tensor | None
     ) -> None:
-        self.last, self.parting = last, parting
+        self.last = last
         dimension, free = last.free.shape
         variance = last.curvature.new_full((dimension,), 1 / dimension)
         axes = [last.free[:, :0]]
@@ -123,7 +117,7 @@ class Prior:
         shared, free = (self.scale * p[:dimension] + self.axes @ p[dimension:] for p in raw[:2])
         return raw._replace(
             shared=shared,
-            free=self.parting * free,
+            free=free,
             curvature=CURVATURE_SCALE * self.scale[:, 0] * raw.curvature,
         )
 

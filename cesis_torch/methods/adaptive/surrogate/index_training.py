@@ -19,7 +19,6 @@ from cesis_torch.methods.adaptive.surrogate.scales import log_scale, own_scale
 
 STEPS = 24  # The next round goes on from where these end.
 PATIENCE = 5  # Checks without a gain on the held-out runs.
-RUNS_AN_INPUT = 3  # With fewer, free planes would learn the runs by heart.
 UNDERSHOOT_COST = 3.0  # The 75% expectile (Newey and Powell, 1987, Econometrica 55).
 FILTER_TRIAL = 1200  # Runs after which an idle sliding filter is dropped, with its many planes.
 OVERFIT = 1.15  # The held-out error over the training error, beyond what chance gives.
@@ -64,13 +63,14 @@ def train_index(
     train, check = _samples(evidence, saturation)
     fitted = parts is not None
     parts = parts or Parts.initial(train.linear)
-    if fitted and len(evidence) > FILTER_TRIAL:
-        parts = _without_idle_filter(parts, saturation, check)
-    if len(train.target) < RUNS_AN_INPUT * train.linear.shape[1]:
-        # So few runs could be learned by heart. Let the planes' shared slope have the first try.
-        prior = Prior(parts, parts.assemble(saturation), None, gradient_axes, parting=False)
-        start = parts._replace(free=torch.zeros_like(parts.free))
-        parts = _descend(prior, start, saturation, train, check, generator)
+    if fitted and len(evidence) > FILTER_TRIAL and _filter_is_idle(parts, saturation, check):
+        # From its smooth start the filter seldom finds like parts, each failing by its own input.
+        prior = Prior(parts, parts.assemble(saturation), None, gradient_axes)
+        start = _with_impulse(parts, saturation, train)
+        retried = _descend(prior, start, saturation, train, check, generator)
+        offsets = parts.offsets[:, : parts.free.shape[1]].clone()
+        dropped = parts._replace(filter=parts.filter[:0], offsets=offsets)
+        parts = dropped if _filter_is_idle(retried, saturation, check) else retried
     # Passes take turns to try new planes and to refine; few inputs need only one a round.
     passes = 1 if fitted and train.linear.shape[1] <= MANY_INPUTS else 2
     for number in range(passes):
@@ -120,17 +120,21 @@ def _samples(evidence: Evidence, saturation: Tensor) -> tuple[Sample, Sample]:
     return sample(~evidence.held_out, most), sample(evidence.held_out, most // 3)
 
 
-def _without_idle_filter(parts: Parts, saturation: Tensor, check: Sample) -> Parts:
-    """Drop the filter if the trend follows held-out runs about as well with it set to zero."""
+def _filter_is_idle(parts: Parts, saturation: Tensor, check: Sample) -> bool:
+    """Whether there is one, and the trend follows held-out runs about as well without it."""
     if not len(parts.filter):
-        return parts
+        return False
     flat = parts._replace(filter=torch.zeros_like(parts.filter))
     residuals = [check.residuals(p.assemble(saturation))[0] for p in (parts, flat)]
-    if residuals[1].std() > 1.02 * residuals[0].std():
-        return parts
-    return parts._replace(
-        filter=parts.filter[:0], offsets=parts.offsets[:, : parts.free.shape[1]].clone()
-    )
+    return bool(residuals[1].std() <= 1.02 * residuals[0].std())
+
+
+def _with_impulse(parts: Parts, saturation: Tensor, train: Sample) -> Parts:
+    """A fresh start at the largest of the inputs' sizes, level with the runs."""
+    start = Parts(*map(torch.zeros_like, parts))
+    start.filter[0] = 1
+    trend = start.assemble(saturation).evaluate(train.linear, train.squares)[0]
+    return start._replace(level=(train.target - trend).median()[None])
 
 
 def _reseeded(parts: Parts, index: Index, train: Sample, gradients: Tensor | None) -> Parts:
