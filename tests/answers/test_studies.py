@@ -44,7 +44,7 @@ def test_hot_spots_drivers_and_failures(result):
     assert low.example["load"] < 12.2 < 26.6 < high.example["load"]
     assert [(d.name, d.clear) for d in result.drivers()] == [("load", True), ("idle", False)]
     loads = result.failures(10_000)["load"]
-    assert loads.dtype == torch.float32
+    assert loads.dtype == torch.get_default_dtype()
     assert abs((loads > 20).double().mean() - high.share) < Z * math.sqrt(0.25 / 10_000)
 
 
