@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
@@ -11,6 +12,7 @@ from torch import Tensor
 from cesis_torch.answers import regions
 from cesis_torch.answers.failures import FailedRuns, prior_weights
 from cesis_torch.estimation.records import Round
+from cesis_torch.estimation.steps import known_steps
 from cesis_torch.model.layout import Layout
 
 
@@ -42,13 +44,18 @@ def find_hot_spots(
     if all(r.plan.space == "normal" for r, mask in pairs if mask.any()):
         points = failed.gather(lambda r: r.plan.points)
     else:
-        points = _normal_scores(values, balanced())
+        unordered = [s.name for s in known_steps(failed.rounds) if s.categories > 2]
+        spans = (layout.by_name[name].values for name in unordered)
+        labelled = {column for span in spans for column in range(span.start, span.stop)}
+        points = _normal_scores(values, failed.weights, labelled, balanced())
     labels, peaks = regions.split(points.cpu().numpy(), failed.weights.cpu().numpy())
     spots = []
     for label, peak in enumerate(peaks.tolist()):
         members = torch.as_tensor(labels == label, device=values.device)
         weights = failed.weights[members]
-        mean = weights @ values[members].double() / weights.sum()
+        mean = (
+            weights @ values[members].nan_to_num() / (weights @ (~values[members].isnan()).double())
+        )
         share = failed.share(members)
         means = {site.name: site.cut(mean) for site in layout.sites}
         example = layout.unflatten(values[peak].clone())
@@ -56,18 +63,29 @@ def find_hot_spots(
     return sorted(spots, key=lambda spot: -spot.share)
 
 
-def _normal_scores(values: Tensor, balanced: Sequence[Round]) -> Tensor:
-    """Map each column to about standard normal, by its distribution as all the runs show it."""
+def _normal_scores(
+    values: Tensor, shares: Tensor, labelled: set[int], balanced: Sequence[Round]
+) -> Tensor:
+    """Map each column to about standard normal, by its distribution as all the runs show it.
+
+    A site that a run did not reach is at 0. Labels are ordered by how much failure favours them.
+    """
     weights = prior_weights(balanced)
     scores = torch.empty_like(values, dtype=torch.float64)
     for column in range(values.shape[1]):
-        seen = torch.cat([r.values[:, column] for r in balanced])
+        seen = torch.cat([r.values[:, column] for r in balanced]).nan_to_num(math.inf)
         steps, step_of_run = seen.unique(return_inverse=True)
         mass = weights.new_zeros(len(steps)).index_add_(0, step_of_run, weights)
+        places = torch.searchsorted(steps, values[:, column].nan_to_num(math.inf))
+        if column in labelled:
+            order = (torch.zeros_like(mass).index_add_(0, places, shares) / mass).argsort()
+            steps, mass, places = steps[order], mass[order], order.argsort()[places]
+        mass = mass.masked_fill(steps == math.inf, 0.0)
+        mass = mass / mass.sum().clamp(min=1e-300)
         # Each tail is summed from its own end, since 1 - tiny rounds to 1.
         below = mass.cumsum(0) - mass / 2
         above = mass.flip(0).cumsum(0).flip(0) - mass / 2
         lower_tail = torch.special.ndtri(torch.minimum(below, above).clamp(min=1e-300))
         score = torch.where(below < above, lower_tail, -lower_tail)
-        scores[:, column] = score[torch.searchsorted(steps, values[:, column].contiguous())]
+        scores[:, column] = score.masked_fill(steps == math.inf, 0.0)[places]
     return scores

@@ -12,9 +12,11 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from cesis_torch.estimation.runs import PRECISIONS, HasRuns, Runs
+from cesis_torch.mixtures.tilt import Tilt
 
-Space = Literal["normal", "natural"]
-"""Coordinates of a point: independent standard normals, or the flattened inputs' own units."""
+Space = Literal["normal", "natural"] | Tilt
+"""Coordinates of a point: independent standard normals, or the flattened inputs' own units, or a
+component and a key of random numbers, from which a tilt draws the inputs as the run meets them."""
 
 Tail = Literal["upper", "lower"]
 OnError = Literal["raise", "failure", "safe"]

@@ -30,6 +30,11 @@ class Runs:
         log_ratios: ``(n,)``, the part of the log importance weight that only the run can tell.
         gradients: ``(n, dimension)``, of the output with respect to the point.
         reruns: ``(n,)``, the further runs that it took to find that this one had raised.
+        strays: ``(n,)``, whether a run that was not tilted met an input that the probe had not.
+        visits: With ``steps`` and ``new_steps``, what a tilted run met: see ``estimation.steps``.
+        late_values: Those of the inputs that the probe had not met, until they get their columns.
+
+    A column's width may differ from one table to the next. The narrower is padded in a join.
 
     Example:
         >>> runs = Runs(torch.zeros(3, 2), torch.arange(3.0)[:, None])
@@ -45,6 +50,11 @@ class Runs:
     log_ratios: Tensor | None = None
     gradients: Tensor | None = None
     reruns: Tensor | None = None
+    strays: Tensor | None = None
+    visits: Tensor | None = None
+    steps: Tensor | None = None
+    new_steps: Tensor | None = None
+    late_values: Tensor | None = None
 
     def __len__(self) -> int:
         return self.outputs.shape[0]
@@ -70,9 +80,9 @@ class Runs:
         tables = [part.columns() for part in parts]
         joined = {}
         for name, like in {name: c for table in tables for name, c in table.items()}.items():
-            joined[name] = torch.cat(
-                [t[name] if name in t else blank(name, like, len(t["outputs"])) for t in tables]
-            )
+            each = [t[name] if name in t else blank(name, like, len(t["outputs"])) for t in tables]
+            width = max(column.shape[-1] for column in each)
+            joined[name] = torch.cat([widened(name, column, width) for column in each])
         return cls(**joined)
 
     def arrays(self) -> dict[str, np.ndarray]:
@@ -91,6 +101,14 @@ class Runs:
 def blank(name: str, like: Tensor, rows: int) -> Tensor:
     """A column for runs that have no entry in it."""
     return like.new_full((rows, *like.shape[1:]), math.nan if name in _UNKNOWN_IF_ABSENT else 0)
+
+
+def widened(name: str, column: Tensor, width: int) -> Tensor:
+    """A column of several entries a run, padded to at least ``width`` of them."""
+    if column.dim() < 2 or column.shape[1] >= width:
+        return column
+    padding = math.nan if name in _UNKNOWN_IF_ABSENT else 0
+    return torch.nn.functional.pad(column, (0, width - column.shape[1]), value=padding)
 
 
 class HasRuns:

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import psutil
 
+from cesis_torch.estimation.runs import Runs
 from cesis_torch.model.layout import Layout
 
 FITTING_COPIES, FITTED_RUNS = 6, 12_000
@@ -15,9 +16,14 @@ FITTING_COPIES, FITTED_RUNS = 6, 12_000
 CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
-def check_fits(layout: Layout, runs: int, *, gradients: bool) -> None:
-    """Refuse ``runs`` more runs now, if the process would die before it had made them."""
+def check_fits(layout: Layout, runs: int, *, gradients: bool, last: Runs | None = None) -> None:
+    """Refuse ``runs`` more runs now, if the process would die before it had made them.
+
+    The ``last`` round shows what a tilted run takes.
+    """
     each = 8 * (layout.dimension * (1 + gradients) + layout.width + len(layout.recorded_names) + 5)
+    if last is not None and last.steps is not None:
+        each = sum(column.nbytes for column in last.columns().values()) // len(last)
     working = 8 * layout.dimension * FITTING_COPIES * min(runs, FITTED_RUNS)
     needed, free = runs * each + working, free_bytes()
     if needed > free:

@@ -26,6 +26,8 @@ def next_plan(
         rounds=record.rounds,
         generator=torch.Generator(device).manual_seed(private),
         device=device,
+        stepwise=record.layout.stepwise,
+        state_width=sum(record.layout.state_widths),
     )
     with seeding.isolated(), torch.no_grad():
         seeding.start_run(shared)  # For a user's pilot, whose sample() takes no generator.
@@ -42,5 +44,6 @@ def next_plan(
         )
     # A study with a target may stop long before its budget.
     ahead = len(plan) if settings.target_cov else context.remaining
-    memory.check_fits(record.layout, ahead, gradients=plan.wants_gradients)
+    last = record.rounds[-1].runs if record.rounds else None
+    memory.check_fits(record.layout, ahead, gradients=plan.wants_gradients, last=last)
     return reruns.compensated(plan, record, settings.budget)

@@ -10,11 +10,14 @@ from functools import partial
 import numpy as np
 from torch import Tensor
 
+from cesis_torch.estimation.records import Round
+from cesis_torch.loop.advice import with_advice
 from cesis_torch.loop.errors import SimulationError
 from cesis_torch.loop.loop import Loop
 from cesis_torch.loop.progress import progress_bar
 from cesis_torch.model import noise_check
 from cesis_torch.model.errors import RunError
+from cesis_torch.model.late import settled
 from cesis_torch.model.outcome import Outcome
 from cesis_torch.model.seeding import run_seed
 from cesis_torch.storage.open_round import OpenRound
@@ -22,7 +25,7 @@ from cesis_torch.workers.dispatch import Dispatcher, run_here
 from cesis_torch.workers.pools import Pool
 from cesis_torch.workers.tasks import Job, Piece, piece_with
 
-SHOWN_VALUES = 12
+SHOWN_VALUES, SHOWN_SITES = 12, 30
 UNKNOWN_CAUSE = "it raised or gave NaN"
 
 
@@ -63,10 +66,13 @@ def run_to_end(loop: Loop, pool: Pool | None, show_progress: bool) -> None:
             with loop.simulator.watching_noise() if watch else nullcontext([]) as unseeded:
                 run(job, _pieces(loop, current), partial(deliver, current))
             _warn_of_copies(loop, unseeded)
+            layout, rounds = settled(loop.record.layout, loop.record.rounds)
+            loop.amend(layout=layout, rounds=rounds)
             if errors:
                 raise broken_run(loop, current, min(errors, key=lambda error: error.run))
             if loop.open is current:
                 loop.add([])  # Ctrl-C fell between its last run and its closing.
+    loop.amend(notes=with_advice(loop.record))
 
 
 @contextmanager
@@ -96,8 +102,13 @@ def broken_run(loop: Loop, current: OpenRound, cause: RunError) -> SimulationErr
     alone = simulator.inputs_only or loop.one_row_a_call
     start = run if alone else piece_with(simulator, current.plan, current.first_run, run).first_run
     seed = run_seed(loop.record.settings["seed"], start)
-    inputs = simulator.layout.unflatten(current.outcome(np.array([run])).values[0])
-    shown = ", ".join(f"{name}={_exactly(value)}" for name, value in inputs.items())
+    alone_run = Round(current.plan, run, current.outcome(np.array([run])).runs)
+    layout, (alone_run,) = settled(simulator.layout, [alone_run])
+    inputs = layout.unflatten(alone_run.values[0])
+    shown = ", ".join(
+        f"{name}={_exactly(value)}" for name, value in [*inputs.items()][:SHOWN_SITES]
+    )
+    shown += " and more, in error.inputs" * (len(inputs) > SHOWN_SITES)
     remedy = "Repeat it with repeat_run(model, error.inputs, error.seed). Then mend the model,"
     if simulator.inputs_only:
         remedy = "Tell its output again when you have one,"

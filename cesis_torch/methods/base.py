@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from cesis_torch.estimation.records import Event, Plan, Round
+from cesis_torch.mixtures.tilt import Tilt
 
 
 class Inputs(Protocol):
@@ -44,6 +45,8 @@ class Context:
             when a finished study is continued.
         rounds: The finished rounds, on ``device``.
         generator: The only source of randomness, seeded by the study's seed and the round.
+        stepwise: Whether some inputs are categories, or depend on a state.
+        state_width: The numbers in that state.
     """
 
     inputs: Inputs
@@ -52,6 +55,18 @@ class Context:
     rounds: Sequence[Round]
     generator: torch.Generator
     device: torch.device
+    stepwise: bool = False
+    state_width: int = 0
+
+    @property
+    def wants_tilt(self) -> bool:
+        """Whether normal coordinates fit the inputs badly, or lack some that runs have met.
+
+        Sites that first turn up in the second half of a study stay noise: a tilt starts afresh.
+        """
+        strays = (r.runs.strays is not None and r.runs.strays.any() for r in self.rounds)
+        tilted = bool(self.rounds) and isinstance(self.rounds[-1].plan.space, Tilt)
+        return self.stepwise or tilted or (2 * self.spent <= self.budget and any(strays))
 
     @property
     def spent(self) -> int:
@@ -73,3 +88,12 @@ class Method(Protocol):
 def largest_round(dimension: int) -> int:
     """A bound on a round's size that keeps its working memory small."""
     return max(2048, 2**21 // max(dimension, 2))
+
+
+def tilted_points(components: Tensor, context: Context) -> Tensor:
+    """The points of runs that follow these components of a tilt."""
+    count, device = len(components), context.device
+    keys = torch.randint(2**53, (count,), generator=context.generator, device=device)
+    return torch.stack(
+        [components.to(device), keys, torch.arange(count, device=device)], 1
+    ).double()

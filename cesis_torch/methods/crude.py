@@ -7,7 +7,9 @@ from dataclasses import dataclass
 import torch
 
 from cesis_torch.estimation.records import Plan
-from cesis_torch.methods.base import Context, largest_round
+from cesis_torch.estimation.steps import known_steps
+from cesis_torch.methods.base import Context, largest_round, tilted_points
+from cesis_torch.mixtures.tilt import Tilt
 
 FIRST_ROUND = 256
 
@@ -26,6 +28,10 @@ class Crude:
         runs = min(wanted, largest_round(dimension))
         if context.remaining < 1.25 * runs:
             runs = context.remaining
+        if context.wants_tilt:
+            points = tilted_points(torch.zeros(runs, dtype=torch.long), context)
+            tilt = Tilt.none(known_steps(context.rounds))
+            return Plan(points, tilt, points.new_zeros(runs), None, runs, credit=runs)
         points = torch.randn(
             runs, dimension, generator=context.generator, dtype=torch.float64, device=context.device
         )

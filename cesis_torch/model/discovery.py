@@ -3,19 +3,24 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.distributions import Distribution
 
+from cesis_torch.mixtures.walk import LEAST_FLATTENED
 from cesis_torch.model import sites
 from cesis_torch.model.errors import ModelError
 from cesis_torch.model.handlers import BoundModel, Call, Finished, unfit_input
-from cesis_torch.model.layout import MAX_DIMENSION, Layout, Site
+from cesis_torch.model.layout import MAX_DIMENSION, MAX_STATE, Layout, Site
 from cesis_torch.model.maps import NoMap, check_map, find_map, to_site
 from cesis_torch.model.maps.base import tensors_of
+from cesis_torch.model.maps.categories import MAX_CATEGORIES, categories_of, chances_of, form_of
+from cesis_torch.model.maps.density import is_continuous, unwrap
+from cesis_torch.model.names import matches, patterns_among, state_key
 from cesis_torch.model.seeding import isolated, start_run
 
 _CHECK_SEED = 1  # fixed, so that the verdict on a distribution does not depend on the study's seed
@@ -27,6 +32,7 @@ class Discovery(Call):
     Attributes:
         coordinates: Those of each input in the first row.
         latent: With ``keep``, every latent site's value in the first row, for later comparison.
+        patterns: The entries of ``inputs`` that have a wildcard and are not ``literal`` names.
     """
 
     def __init__(
@@ -38,6 +44,7 @@ class Discovery(Call):
         nesting: int = 0,
         keep: bool = False,
         stop: bool = False,
+        literal: Collection[str] = (),
     ) -> None:
         super().__init__(bound, rows, nesting)
         self.generator, self.keep, self.stop = generator, keep, stop
@@ -52,6 +59,20 @@ class Discovery(Call):
         self._discrete: set[str] = set()  # A plain callable shows this only by its value.
         self._passed: set[type] = set()
         self._parameters: set[str] = set()
+        self.patterns = tuple(p for p in patterns_among(bound.inputs) if p not in literal)
+        self._categorical = False
+        self._state: dict[str, int] = {}
+        self._rarest: dict[str, float] = {}
+
+    @property
+    def unmatched(self) -> list[str]:
+        return [p for p in self.patterns if not any(matches(n, (p,)) for n in self.inputs)]
+
+    @property
+    def misread(self) -> list[str]:
+        """The patterns that have turned out to be a site's own name, and took in other sites."""
+        exact = (p for p in self.patterns if p in self.inputs)
+        return [p for p in exact if any(n != p and matches(n, (p,)) for n in self.inputs)]
 
     @property
     def found_named_inputs(self) -> bool:
@@ -61,8 +82,21 @@ class Discovery(Call):
     def layout(self) -> Layout:
         """What the call found. Refuses if that is not what the user named."""
         for name in self.bound.inputs or ():
-            if name not in self.inputs:
-                raise self.no_such_input(name)
+            if name not in self.inputs and not (name in self.patterns and self.inputs):
+                raise next(iter(self._unmapped.values()), None) or self.no_such_input(name)
+        for name in self.bound.state or ():
+            if not any(state_key(found, (name,)) for found in self.records):
+                raise ModelError(
+                    f"The state {name!r} matches no pyro.deterministic site of the model. Record "
+                    'it before each step, as in pyro.deterministic(f"state_{t}", state). The '
+                    f"recorded sites are {list(self.records)[:10]}."
+                )
+        if sum(self._state.values()) > MAX_STATE:
+            raise ModelError(
+                f"The state has {sum(self._state.values()):,} numbers, and the most supported is "
+                f"{MAX_STATE}. Record the few that tell how near failure is."
+            )
+        patterns = tuple(p for p in self.patterns if p not in self.inputs)
         if not any(site.dimension for site in self._sites):
             remedy = "Draw its random inputs with pyro.sample."
             if names := [name for name in dict.fromkeys(self.free) if name not in self._unmapped][
@@ -81,6 +115,13 @@ class Discovery(Call):
             self.deepest,
             unmapped=tuple(name for name in self._unmapped if name not in self._discrete),
             parameters=tuple(sorted(self._parameters)),
+            stepwise=bool(self._categorical or self._state or set(self.unmatched) & set(patterns)),
+            patterns=None if self.bound.inputs is None else patterns,
+            state=self.bound.state or (),
+            state_keys=tuple(self._state),
+            state_widths=tuple(self._state.values()),
+            discrete_noise=tuple(self._rarest)[:10],
+            rarest=min(self._rarest.values(), default=1.0),
         )
 
     def recorded(self, most: int) -> tuple[Site, ...]:
@@ -95,7 +136,13 @@ class Discovery(Call):
         return tuple(found)
 
     def keeps(self, name: str) -> bool:
-        return not self.stop
+        return not self.stop or self.bound.state is not None
+
+    def record(self, name: str, value: Tensor) -> None:
+        super().record(name, value)
+        if key := state_key(name, self.bound.state or ()):
+            stacked = self.rows is not None and value.shape[:1] == (self.rows,)
+            self._state[key] = math.prod(value.shape[stacked:])
 
     def draw(self, msg: Any) -> None:
         name, d, named = msg["name"], sites.distribution_of(msg), self.bound.inputs
@@ -107,15 +154,17 @@ class Discovery(Call):
             wanted = sites.is_default_input(msg)
         else:
             wanted = name in named or any(n in named for n in msg["infer"].get(sites.DRIVES, ()))
-        if wanted:
+        if wanted or sites.fits_pattern(msg, self.patterns):
             try:
                 self._add(msg, d)
             except NoMap as reason:
                 self._unmapped[name] = unfit_input(name, d, str(reason))
-                if named is not None:
+                if named is not None and wanted:
                     raise self._unmapped[name] from None
         if name not in self.inputs:
             self._latest_noise = name
+            if not msg["infer"].get(sites.NOISE) and (rarest := _rarest_value(d)) is not None:
+                self._rarest[name] = rarest
         if self.stop and self.found_named_inputs:
             raise Finished
 
@@ -127,6 +176,13 @@ class Discovery(Call):
             while batch[:1] == (1,):
                 batch = batch[1:]
         shape = batch + tuple(d.event_shape)
+        count, family = categories_of(d), type(unwrap(d))
+        if count > MAX_CATEGORIES:
+            raise NoMap(
+                f"it has {count:,} categories, and the most supported is {MAX_CATEGORIES:,}"
+            )
+        one_hot = count * (form_of(family) == "one-hot")
+        shape = shape[:-1] if one_hot else shape
         so_far = Layout(tuple(self._sites))
         dimension = so_far.dimension + math.prod(batch) * mapping.size
         if dimension > MAX_DIMENSION:
@@ -150,8 +206,10 @@ class Discovery(Call):
             self._device = example.device
         coordinates = slice(so_far.dimension, dimension)
         values = slice(so_far.width, so_far.width + math.prod(shape))
+        self._categorical |= count > 0
+        event_dim = len(d.event_shape) - bool(one_hot)
         self._sites.append(
-            Site(msg["name"], shape, example.dtype, coordinates, values, len(d.event_shape))
+            Site(msg["name"], shape, example.dtype, coordinates, values, event_dim, one_hot)
         )
 
     def _normal(self, shape: tuple[int, ...], near: Tensor) -> Tensor:
@@ -171,6 +229,19 @@ class Discovery(Call):
 
     def _pyro_param(self, msg: Any) -> None:
         self._parameters.add(msg["name"])
+
+
+def _rarest_value(d: Any) -> float | None:
+    """The least chance of a category of a discrete site that could be an input; None for others."""
+    core = unwrap(d)
+    family: type = type(core)
+    if (form := form_of(family)) is not None:
+        chances = chances_of(core, form)
+        return float(chances[chances > LEAST_FLATTENED].min(initial=1.0))
+    if isinstance(core, Distribution) and not is_continuous(core):
+        with suppress(NoMap):
+            return 1.0 if find_map(core).size else None
+    return None
 
 
 @contextmanager

@@ -35,12 +35,28 @@ def unknown_site(role: str, name: str, known: Iterable[str]) -> ModelError:
     listed = ", ".join(map(repr, names[:10])) + (", ..." if len(names) > 10 else "")
     return ModelError(
         f"The {role} {name!r} is not a site of the model. Did you mean {nearest[0]!r}? "
-        f"Its sites are {listed}. A named site must be reached in every run."
+        f"Its sites are {listed}. For an input that few runs reach, give a pattern."
     )
 
 
 def unsteady_input(name: str, change: str) -> ModelError:
     return ModelError(
-        f"The input {name!r} {change}. Inputs must not come and go: sample it once in every run, "
-        "with one shape, or list the other sites in `inputs` so that this one is noise."
+        f"The input {name!r} {change}. Give each draw a name of its own and one shape, or list "
+        "the other sites in `inputs` so that this one is noise."
+    )
+
+
+def passing_input(name: str) -> ModelError:
+    return ModelError(
+        f"The input {name!r} is sampled in some runs but not in others, so the inputs have no "
+        "density in their own units. Use the default method, which needs none, or list the other "
+        "sites in `inputs` so that this one is noise."
+    )
+
+
+def too_many_sites(name: str, most: int, where: str = "one run") -> ModelError:
+    return ModelError(
+        f"With the site {name!r} the inputs of {where} come to more than {most:,} numbers, the "
+        "most supported. Give the loop a bound, or list fewer sites in `inputs`: the others are "
+        "then noise, which may be of any size."
     )

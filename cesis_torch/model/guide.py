@@ -17,14 +17,16 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from cesis_torch.estimation.records import Space
+from cesis_torch.mixtures.tilt import Tilt
 from cesis_torch.model import sites
 from cesis_torch.model.errors import ModelError
 from cesis_torch.model.handlers import Finished, site_map
 from cesis_torch.model.layout import Site
 from cesis_torch.model.maps import to_site
-from cesis_torch.model.maps.base import in_double, normal_log_density
+from cesis_torch.model.maps.base import normal_log_density
 from cesis_torch.model.seeding import isolated, start_run
 from cesis_torch.model.simulator import Simulator
+from cesis_torch.model.tilted_guide import ProposeTilted, own_log_prob
 
 _PLAIN_DRAWS, _VECTORIZED_DRAWS, _MOST_REDRAWS = 2**12, 2**16, 1000
 
@@ -53,7 +55,9 @@ def make_guide(
         >>> bool(pyro.poutine.replay(simulator.model, trace=trace)() > 15)
         True
     """
-    return _Guide(simulator, proposal, "normal" if proposal is None else space)
+    return _Guide(
+        simulator, proposal, "normal" if proposal is None and space == "natural" else space
+    )
 
 
 class _Guide:
@@ -66,9 +70,15 @@ class _Guide:
             args, kwargs = bound.args, dict(bound.kwargs)
         sizes = {frame.dim: frame.size for frame in get_plates() if frame.dim is not None}
         shape = tuple(sizes.get(dim, 1) for dim in range(min(sizes, default=0), 0))
-        points, log_q = self._draw(math.prod(shape))
-        points = points.to(layout.device).reshape(*shape, -1)
-        handler = _Propose(self, points, log_q.to(layout.device).reshape(shape))
+        handler: _Propose | ProposeTilted
+        if isinstance(self.space, Tilt):
+            handler = ProposeTilted(layout, self.space, shape)
+        else:
+            points, log_q = self._draw(math.prod(shape))
+            if self.space == "normal":  # Over all coordinates, even those that the run leaves out.
+                log_q = log_q - normal_log_density(points).sum(-1)
+            points = points.to(layout.device).reshape(*shape, -1)
+            handler = _Propose(self, points, log_q.to(layout.device).reshape(shape))
         with suppress(Finished), handler:
             bound.model(*args, **kwargs)
         return handler.inputs
@@ -131,15 +141,15 @@ class _Propose(Messenger):
             value, log_ratio = mapping.apply(u)
             value = to_site(d, value, site.dtype)
             # The model's own density cancels, which leaves phi(u) / q(u) as the weight.
-            own = scale_and_mask(_own_log_prob(d, value), msg["scale"], msg["mask"])
-            log_density = own - normal_log_density(u).sum(-1)
+            own = scale_and_mask(own_log_prob(d, value), msg["scale"], msg["mask"])
+            log_density = own.expand(batch)
             if log_ratio is not None:
                 log_density = log_density - log_ratio
         if not self.inputs:
             each = self.log_q.reshape(outer + (1,) * len(site.batch_shape))
             log_density = log_density + each / math.prod(site.batch_shape)
         self.inputs[site.name] = value
-        point_mass = dist.Delta(value, log_density, event_dim=site.event_dim, validate_args=False)
+        point_mass = dist.Delta(value, log_density, len(d.event_shape), validate_args=False)
         msg.update(fn=point_mass, args=(), kwargs={}, scale=1.0, mask=None)
 
     def _pyro_post_sample(self, msg: Any) -> None:
@@ -160,13 +170,3 @@ class _Propose(Messenger):
                 f"plate dim={-1 - self.layout.nesting}."
             )
         return outer
-
-
-def _own_log_prob(d: Any, value: Tensor) -> Tensor:
-    """What the model's trace will score. The guide still draws where that trace cannot score."""
-    with suppress(NotImplementedError):
-        try:
-            return d.log_prob(value).double()
-        except ValueError:  # Validation against a support that is declared wrongly.
-            return in_double(d).log_prob(value.double())
-    return value.new_zeros((), dtype=torch.float64)

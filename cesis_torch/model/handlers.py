@@ -17,7 +17,7 @@ from torch import Tensor
 from cesis_torch.estimation.records import Space
 from cesis_torch.estimation.runs import Runs
 from cesis_torch.model import sites
-from cesis_torch.model.errors import ModelError, unknown_site, unsteady_input
+from cesis_torch.model.errors import ModelError, passing_input, unknown_site, unsteady_input
 from cesis_torch.model.layout import Layout, Site
 from cesis_torch.model.maps import (
     Map,
@@ -54,8 +54,10 @@ class Call(Messenger):
     """Watches one call: refuses observed data, and keeps the output.
 
     ``rows`` runs are stacked to the left of ``nesting`` batch dimensions; None is a plain call.
-    Subclasses set the inputs in :meth:`draw`.
+    Subclasses set the inputs in :meth:`draw`. ``on_noise`` gets each latent site that they leave.
     """
+
+    on_noise: Callable[[Any], None] | None = None
 
     def __init__(self, bound: BoundModel, rows: int | None, nesting: int) -> None:
         self.bound, self.rows, self.nesting = bound, rows, nesting
@@ -116,6 +118,8 @@ class Call(Messenger):
                 sites.check_callable(msg)
                 self.free.append(msg["name"])
                 self.draw(msg)
+                if self.on_noise is not None and msg["value"] is None:
+                    self.on_noise(msg)
             elif msg["is_observed"]:
                 sites.check_unconditioned(msg)
         except ModelError as refusal:
@@ -128,8 +132,16 @@ class Call(Messenger):
         if msg["name"] == self.bound.output:
             value = msg["value"]
             self._output.append(value.clone() if isinstance(value, Tensor) else value)
-        elif msg["infer"].get("_deterministic") and self.keeps(msg["name"]):
-            self.records[msg["name"]] = msg["value"].detach().clone()
+        elif msg["infer"].get("_deterministic"):
+            try:
+                self.record(msg["name"], msg["value"])
+            except ModelError as refusal:
+                self._refusal = refusal
+                raise
+
+    def record(self, name: str, value: Tensor) -> None:
+        if self.keeps(name):
+            self.records[name] = value.detach().clone()
 
     def keeps(self, name: str) -> bool:
         """Whether to record a ``pyro.deterministic`` site."""
@@ -165,24 +177,30 @@ class GivenInputs(Call):
         self.log_ratio: Tensor | None = None
         self.tabled = tabled
         self._log_priors: list[Tensor] = []
+        self._strayed = self._returned = False
 
     def execute(self) -> Any:
         returned = super().execute()
-        if len(self.inputs) < len(self.layout.sites):
+        self._returned = True
+        # Normal coordinates that a run leaves unused do no harm: their weights average 1.
+        if self.space == "natural" and len(self.inputs) < len(self.layout.sites):
             missing = next(s.name for s in self.layout.sites if s.name not in self.inputs)
-            raise unsteady_input(missing, "is sampled in some runs but not in others")
+            raise passing_input(missing)
         return returned
 
     def values(self) -> Tensor:
         """The flat inputs, NaN for any that the call did not reach."""
         lead = self.points.shape[:-1]
         columns = [
-            self.inputs[site.name].reshape(*lead, site.width).double()
+            self._flat(site).reshape(*lead, site.width).double()
             if site.name in self.inputs
             else self.points.new_full((*lead, site.width), math.nan)
             for site in self.layout.sites
         ]
         return columns[0] if len(columns) == 1 else torch.cat(columns, -1)
+
+    def _flat(self, site: Site) -> Tensor:
+        return self.inputs[site.name].argmax(-1) if site.one_hot else self.inputs[site.name]
 
     def is_free(self, msg: Any) -> bool:
         # A layout stored by the first release may list the stand-in of a site fixed by `do`.
@@ -196,7 +214,8 @@ class GivenInputs(Call):
         log_ratios = self.log_ratio
         if log_ratios is None and self.layout.weighted and self.space == "normal":
             log_ratios = like.new_zeros(rows)
-        complete = len(self._log_priors) == len(self.layout.sites)
+        reached = len(self._log_priors)
+        complete = reached == len(self.layout.sites) or (self._returned and reached > 0)
         recorded = [self._recorded(site, rows) for site in self.layout.recorded]
         return Runs(
             self.values().reshape(rows, -1),
@@ -205,6 +224,7 @@ class GivenInputs(Call):
             recorded=torch.cat(recorded, 1) if recorded else None,
             log_prior=reduce(torch.add, self._log_priors).reshape(rows) if complete else None,
             log_ratios=None if log_ratios is None else log_ratios.reshape(rows),
+            strays=like.new_ones(rows, dtype=torch.bool) if self._strayed else None,
         )
 
     def keeps(self, name: str) -> bool:
@@ -231,16 +251,14 @@ class GivenInputs(Call):
             raise Finished
 
     def draw_noise(self, msg: Any) -> None:
-        name = msg["name"]
-        unmapped = name in self.layout.unmapped
-        if self.bound.inputs is None and not unmapped and sites.is_default_input(msg):
+        if not self._strayed and sites.is_late_input(msg, self.layout):
             with suppress(NoMap):
                 find_map(msg["fn"])
-                raise unsteady_input(name, "is sampled in some runs but not in others")
+                self._strayed = True
 
     def draw_input(self, site: Site, d: Any) -> Tensor:
         if self.space == "natural":
-            return self.points[..., site.values].reshape(d.shape()).to(site.dtype)
+            return site.as_drawn(self.points).reshape(d.shape())
         mapping = site_map(site, d)
         u = self.points[..., site.coordinates].reshape((*d.batch_shape, mapping.size))
         value, log_ratio = mapping.apply(u)
@@ -259,6 +277,7 @@ class GivenInputs(Call):
         if not isinstance(d, torch.distributions.Distribution):
             raise unsteady_input(site.name, "has a distribution in some runs only")
         shape = tuple(d.batch_shape + d.event_shape)
+        expected += (site.one_hot,) * bool(site.one_hot)
         if shape != expected and self.rows is None:
             raise unsteady_input(
                 site.name, f"has shape {site.shape} in one run, {shape} in another"

@@ -5,7 +5,7 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -13,6 +13,8 @@ import torch
 from torch import Tensor
 
 MAX_DIMENSION = 10_000
+MAX_WIDTH = 20_000  # Of the table, when the runs have different sites.
+MAX_STATE = 256
 MAX_RECORDED, MAX_RECORDED_IN_ALL, MIN_RECORDED = 1000, 2**25, 8
 """Recorded values a run. A large budget gets fewer, so that they take at most 256 MiB in all."""
 
@@ -26,6 +28,7 @@ class Site:
         coordinates: Its columns in a row of standard normal coordinates.
         values: Its columns in a row of values.
         event_dim: How many of the last dimensions of ``shape`` belong to one draw.
+        one_hot: If not 0, the model gets each value as a one-hot vector of this length.
     """
 
     name: str
@@ -34,6 +37,7 @@ class Site:
     coordinates: slice
     values: slice
     event_dim: int = 0
+    one_hot: int = 0
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
@@ -50,6 +54,15 @@ class Site:
     def cut(self, flat: Tensor) -> Tensor:
         """The site's ``(..., *shape)`` values among flat rows of them."""
         return flat[..., self.values].reshape(flat.shape[:-1] + self.shape)
+
+    def as_drawn(self, flat: Tensor) -> Tensor:
+        """The same as the model got them, unless its dtype cannot hold a NaN which is needed."""
+        value = self.cut(flat)
+        missing = value.isnan()
+        if self.one_hot:
+            hot = value.unsqueeze(-1) == torch.arange(self.one_hot, device=value.device)
+            return hot.to(self.dtype).masked_fill_(missing.unsqueeze(-1), math.nan)
+        return value.to(self.dtype) if self.dtype.is_floating_point or not missing.any() else value
 
 
 @dataclass(frozen=True)
@@ -68,6 +81,12 @@ class Layout:
         recorded: The ``pyro.deterministic`` sites whose values are kept.
         generators: How many generators the model names, once it has run.
         unseeded: The sources of its noise that the study cannot seed, in words.
+        stepwise: Whether the inputs call for a tilt: some are categories, or there is a state.
+        patterns: Those of ``inputs``; None if every continuous site is an input.
+        late: How many of the last ``sites`` only the study's runs met. They have no coordinates.
+        state: The names and patterns of the state, whose parts ``state_keys`` have ``state_widths``.
+        discrete_noise: Discrete sites that could be inputs and are not, and the ``rarest`` chance of
+            any of their categories.
 
     Example:
         >>> x = Site("x", (2,), torch.float32, slice(0, 2), slice(0, 2))
@@ -89,6 +108,25 @@ class Layout:
     generators: int = 0
     unseeded: tuple[str, ...] = ()
     recorded: tuple[Site, ...] = ()
+    stepwise: bool = False
+    patterns: tuple[str, ...] | None = ()
+    late: int = 0
+    state: tuple[str, ...] = ()
+    state_keys: tuple[str, ...] = ()
+    state_widths: tuple[int, ...] = ()
+    discrete_noise: tuple[str, ...] = ()
+    rarest: float = 1.0
+
+    @property
+    def probed(self) -> Layout:
+        """Without the late sites. It is the same all through a study."""
+        return replace(self, sites=self.sites[: -self.late], late=0) if self.late else self
+
+    @cached_property
+    def state_spans(self) -> dict[str, slice]:
+        """Where each part of the state lies among a step's features, which start with its time."""
+        edges = itertools.pairwise(itertools.accumulate(self.state_widths, initial=1))
+        return {key: slice(*span) for key, span in zip(self.state_keys, edges, strict=True)}
 
     @property
     def dimension(self) -> int:
@@ -121,7 +159,7 @@ class Layout:
         """Cut ``(..., width)`` values into a ``(..., *shape)`` tensor a site, in its own dtype."""
         if values.shape[-1:] != (self.width,):
             raise ValueError(f"Expected rows of {self.width} values, got {tuple(values.shape)}.")
-        return {site.name: site.cut(values).to(site.dtype) for site in self.sites}
+        return {site.name: site.as_drawn(values) for site in self.sites}
 
     def to_json(self) -> dict[str, Any]:
         sites = {key: [_write_site(s) for s in getattr(self, key)] for key in ("sites", "recorded")}

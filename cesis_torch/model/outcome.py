@@ -14,10 +14,14 @@ from torch import Tensor
 
 from cesis_torch.estimation.records import Space
 from cesis_torch.estimation.runs import HasRuns, Runs
+from cesis_torch.mixtures.tilt import Tilt
 from cesis_torch.model.errors import ModelError, RunError
 from cesis_torch.model.handlers import BoundModel, GivenInputs
 from cesis_torch.model.layout import Layout
 from cesis_torch.model.seeding import run_seed, start_run
+from cesis_torch.model.tilted import TiltedInputs
+
+Handler = GivenInputs | TiltedInputs
 
 _OUT_OF_MEMORY = (MemoryError, torch.OutOfMemoryError)
 
@@ -43,18 +47,14 @@ class Outcome(HasRuns):
         return Outcome(self.ids[mask], self.runs[torch.from_numpy(mask)], errors)
 
 
-class _Replay(GivenInputs):
-    """Keeps the noise that it draws, and reuses any that a larger call drew before it raised."""
+class _Replay:
+    """Keeps the noise that a call draws, and reuses any that a larger one drew before it raised."""
 
-    def __init__(
-        self, runner: Runner, points: Tensor, noise: Mapping[tuple[str, int], Tensor]
-    ) -> None:
-        super().__init__(runner.bound, runner.layout, points, runner.space, tabled=True)
-        self.noise = dict(noise)
+    def __init__(self, rows: int, noise: Mapping[tuple[str, int], Tensor]) -> None:
+        self.rows, self.noise = rows, dict(noise)
         self._visits: dict[str, int] = {}
 
-    def draw_noise(self, msg: Any) -> None:
-        super().draw_noise(msg)
+    def __call__(self, msg: Any) -> None:
         name = msg["name"]
         key = name, self._visits.get(name, 0)
         self._visits[name] = key[1] + 1
@@ -81,8 +81,7 @@ class Runner:
 
     def plain(self, point: Tensor, seed: int, run: int) -> Outcome:
         start_run(seed)
-        call = GivenInputs(self.bound, self.layout, self._leaf(point), self.space, tabled=True)
-        return self._call(call, run)[0]
+        return self._call(self._handler(point), run)[0]
 
     def piece(self, points: Tensor, seed: int, first_run: int) -> Outcome:
         """Rows at once. If the call raises, each row is run alone to find those at fault.
@@ -90,16 +89,16 @@ class Runner:
         Rows keep their noise. With fresh noise, a crash that noise caused would simply vanish.
         """
         start_run(seed)
-        call = _Replay(self, self._leaf(points), {})
-        outcome, error = self._call(call, first_run)
+        replay = _Replay(len(points), {})
+        outcome, error = self._call(self._handler(points, replay), first_run)
         if error is None or len(points) == 1:
             return outcome
         traceback.clear_frames(error.__traceback__)  # They hold the memory of the whole call.
         parts, found = [], isinstance(error, _OUT_OF_MEMORY)
         for row, point in enumerate(points.split(1)):
             start_run(run_seed(seed, row))
-            noise = {key: value[row : row + 1] for key, value in call.noise.items()}
-            part, raised = self._call(_Replay(self, self._leaf(point), noise), first_run + row)
+            noise = {key: value[row : row + 1] for key, value in replay.noise.items()}
+            part, raised = self._call(self._handler(point, _Replay(1, noise)), first_run + row)
             parts.append(part)
             found = found or raised is not None
         if not found:
@@ -114,10 +113,19 @@ class Runner:
         reruns[outcome.errors[0].run - first_run if outcome.errors else 0] = len(points)
         return replace(outcome, runs=replace(outcome.runs, reruns=reruns))
 
-    def _leaf(self, points: Tensor) -> Tensor:
-        return points.detach().requires_grad_() if self.gradients else points
+    def _handler(self, points: Tensor, replay: _Replay | None = None) -> Handler:
+        call: Handler
+        if isinstance(self.space, Tilt):
+            call = TiltedInputs(
+                self.bound, self.layout, points, self.space, gradients=self.gradients
+            )
+        else:
+            leaf = points.detach().requires_grad_() if self.gradients else points
+            call = GivenInputs(self.bound, self.layout, leaf, self.space, tabled=True)
+        call.on_noise = replay
+        return call
 
-    def _call(self, call: GivenInputs, first_run: int) -> tuple[Outcome, Exception | None]:
+    def _call(self, call: Handler, first_run: int) -> tuple[Outcome, Exception | None]:
         points, rows, error = call.points, call.rows or 1, None
         try:
             returned = call.execute()
@@ -130,8 +138,10 @@ class Runner:
         else:
             outputs = call.output(returned).to(points.device)
 
+        if self.gradients and isinstance(call, TiltedInputs) and not call.differentiate(outputs):
+            raise _no_gradient("no differentiable path leads to it from the one-hot inputs")
         ids, runs = np.arange(first_run, first_run + rows), call.runs(outputs)
-        if self.gradients:
+        if self.gradients and isinstance(call, GivenInputs):
             runs = replace(runs, gradients=self._gradients(outputs, points).reshape(rows, -1))
         # If a call of several rows raises, none of them is yet to blame.
         broken = math.isnan(outputs.item()) if rows == 1 else not error and outputs.isnan().any()

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from contextlib import suppress
 from dataclasses import replace
 
@@ -47,7 +47,10 @@ class Probe:
 
     def run(self) -> Layout:
         call = self._discover()
+        if call.misread:
+            call = self._discover(call.misread)
         layout = call.layout()
+        self.notes += _unmatched([p for p in call.unmatched if p in (layout.patterns or ())])
         if not self.inputs_only:
             most = min(MAX_RECORDED, max(MIN_RECORDED, MAX_RECORDED_IN_ALL // (self.budget or 1)))
             unseeded = tuple(self._check_seeds(call, self._review()))
@@ -100,7 +103,7 @@ class Probe:
             again.execute()
         return found
 
-    def _discover(self) -> Discovery:
+    def _discover(self, literal: Collection[str] = ()) -> Discovery:
         """The first call that shows all the inputs. A crash may be a mere unlucky run."""
         crashes: list[tuple[Discovery, Exception]] = []
         for attempt in range(_ATTEMPTS):
@@ -115,6 +118,7 @@ class Probe:
                 nesting=max(call.deepest for call, _ in crashes) if batched else 0,
                 keep=self.vectorized,
                 stop=self.inputs_only,
+                literal=literal,
             )
             self._spend(call.rows or 1)
             self._start_run()
@@ -134,10 +138,18 @@ class Probe:
             return call
 
         furthest, crash = max(crashes, key=lambda pair: len(pair[0].inputs))
-        if furthest.inputs and self.bound.inputs is None and not self.vectorized:
+        if furthest.inputs and (self.bound.inputs is None or call.patterns) and not self.vectorized:
             return furthest  # The study's on_error decides what such runs mean.
         crash.add_note(f"The model raised in each of {len(crashes)} trial calls.")
         raise crash
+
+
+def _unmatched(patterns: list[str]) -> list[Note]:
+    message = (
+        f"No site of the model's first run matched {patterns} in `inputs`. That is fine for a branch "
+        "that few runs take; `input_names` lists what the study met. Otherwise check the spelling."
+    )
+    return [Note("unmatched-pattern", message, serious=False)] if patterns else []
 
 
 def _left_as_noise(names: tuple[str, ...]) -> list[Note]:

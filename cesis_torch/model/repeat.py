@@ -41,8 +41,14 @@ def repeat_run(
         start_run(int(seed))
         returned = call.execute()
     for name in inputs.keys() - call.inputs.keys() - call.records.keys():
-        raise call.no_such_input(name)
+        if not _is_absent(inputs[name]):
+            raise call.no_such_input(name)
     return returned
+
+
+def _is_absent(value: Any) -> bool:
+    """A table has NaN for a site that the run did not reach."""
+    return bool(torch.as_tensor(value).isnan().all())
 
 
 class _Repeat(Call):
@@ -54,7 +60,7 @@ class _Repeat(Call):
         return name in self.given  # A row of failures() has recorded sites too.
 
     def draw(self, msg: Any) -> None:
-        if msg["name"] not in self.given:
+        if msg["name"] not in self.given or _is_absent(self.given[msg["name"]]):
             return
         with isolated():  # Inputs take nothing from the run's generators.
             example = distribution_of(msg).sample()

@@ -16,15 +16,17 @@ from torch import Tensor
 
 from cesis_torch.estimation.records import Note, Space
 from cesis_torch.estimation.runs import Runs
+from cesis_torch.mixtures.tilt import Tilt
 from cesis_torch.model import noise_check, own_code, seeding, seedings
 from cesis_torch.model.errors import ModelError
 from cesis_torch.model.fingerprint import Fingerprint
 from cesis_torch.model.handlers import BoundModel, GivenInputs, Scoring, no_density
 from cesis_torch.model.layout import Layout
-from cesis_torch.model.outcome import Outcome, Runner
+from cesis_torch.model.outcome import Handler, Outcome, Runner
 from cesis_torch.model.probe import Probe
 from cesis_torch.model.reach import Reach
 from cesis_torch.model.seeding import isolated, run_seed, start_run
+from cesis_torch.model.tilted import TiltedInputs
 
 DEFAULT_MEMORY_LIMIT = 2**29
 LARGEST_PIECE = 2**16
@@ -167,7 +169,7 @@ class Simulator:
 
     def adopt(self, layout: Layout) -> None:
         """Take the layout that an earlier probe found, and run nothing."""
-        self._layout = layout
+        self._layout = layout.probed
 
     def reach(self) -> Reach:
         """Walk the model as it is now, and take charge of the generators in it."""
@@ -275,7 +277,13 @@ class Simulator:
         with self._running():
             start_run(run_seed(hash(tuple(rows[:1].flatten().tolist())), 0))
             for _, part in self._cut(rows):
-                call = GivenInputs(self.bound, self.layout, part, space, stop=True, tabled=True)
+                call: Handler
+                if isinstance(space, Tilt):
+                    # A model that only declares inputs costs nothing, and may have more to come.
+                    stop = not self.inputs_only
+                    call = TiltedInputs(self.bound, self.layout, part, space, stop=stop)
+                else:
+                    call = GivenInputs(self.bound, self.layout, part, space, stop=True, tabled=True)
                 call.execute()
                 parts.append(call.runs())
         empty = Runs(rows.new_empty(0, self.width), rows.new_empty(0, 1))
@@ -316,6 +324,8 @@ class Simulator:
 
     def _checked(self, points: Tensor, space: Space) -> Tensor:
         columns = self.dimension if space == "normal" else self.width
+        if isinstance(space, Tilt):
+            space, columns = "normal", 3
         if space not in ("normal", "natural") or points.shape[1:] != (columns,):
             raise ValueError(
                 f"Expected normal or natural points of shape (n, {columns}), "

@@ -11,7 +11,9 @@ from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 
 from cesis_torch.model.errors import ModelError
+from cesis_torch.model.layout import Layout
 from cesis_torch.model.maps.density import is_continuous, unwrap
+from cesis_torch.model.names import matches
 
 DERIVED = "cesis_derived"
 """In ``infer``: a Delta site that is recorded as an input, though other sites decide its value."""
@@ -60,6 +62,18 @@ def is_default_input(msg: Any) -> bool:
     """Whether a latent site is an input when none are named, provided that it has a fit map."""
     infer = msg["infer"]
     return bool(infer.get(DERIVED)) or (not infer.get(NOISE) and is_continuous(msg["fn"]))
+
+
+def fits_pattern(msg: Any, patterns: tuple[str, ...]) -> bool:
+    names = (msg["name"], *msg["infer"].get(DRIVES, ()))
+    return not msg["infer"].get(NOISE) and any(matches(name, patterns) for name in names)
+
+
+def is_late_input(msg: Any, layout: Layout) -> bool:
+    """Whether a site that the probe did not meet is an input, provided that it has a fit map."""
+    if msg["name"] in layout.unmapped:
+        return False
+    return is_default_input(msg) if layout.patterns is None else fits_pattern(msg, layout.patterns)
 
 
 def check_unconditioned(msg: Any) -> None:

@@ -14,7 +14,9 @@ from cesis_torch.estimation.records import Event, Note, Plan, Round
 from cesis_torch.estimation.runs import Runs
 from cesis_torch.mixtures import GaussianMixture, StudentTMixture
 from cesis_torch.mixtures.subspace import SubspaceMixture
+from cesis_torch.mixtures.tilt import Tilt
 from cesis_torch.model.fingerprint import Fingerprint
+from cesis_torch.model.late import settled
 from cesis_torch.model.layout import Layout
 from cesis_torch.model.outcome import Outcome
 from cesis_torch.storage import migration
@@ -43,7 +45,7 @@ def study_entry(record: StudyRecord) -> Entry:
 
 def plan_entries(number: int, plan: Plan) -> Iterator[Entry]:
     fields = {
-        "space": plan.space,
+        "space": "tilt" if isinstance(plan.space, Tilt) else plan.space,
         "group_count": int(plan.group_count),
         "credit": float(plan.credit),
         "level": None if plan.level is None else repr(float(plan.level)),  # JSON has no infinity.
@@ -53,6 +55,8 @@ def plan_entries(number: int, plan: Plan) -> Iterator[Entry]:
     }
     tensors = {"points": plan.points, "log_weights": plan.log_weights, "groups": plan.groups}
     yield Entry("plan", number, fields, as_arrays(tensors))
+    if isinstance(plan.space, Tilt):
+        yield Entry("tilt", number, *plan.space.stored())
     family = type(plan.proposal)
     if family in STORED_PROPOSALS.values():
         parameters = plan.proposal.tensors()  # type: ignore[union-attr]
@@ -120,8 +124,7 @@ def _assemble(
                 enter(read_part(entry.arrays, first_run))
     record = StudyRecord(
         Event(**study["event"]),
-        layout,
-        tuple(rounds),
+        *settled(layout, rounds),
         study["probe_runs"],
         study["stop_reason"],
         _notes(study["notes"]),
@@ -140,9 +143,12 @@ def _plan(found: Mapping[tuple[str, int], list[Entry]], number: int, device: tor
             proposal = STORED_PROPOSALS[stored.fields["class"]](**_as_tensors(stored, device))
     for stored in found["state", number]:
         state = _as_tensors(stored, device)
+    space = fields["space"]
+    if space == "tilt":
+        space = Tilt.from_stored(found["tilt", number][-1].fields, found["tilt", number][-1].arrays)
     return Plan(
         points=tensors["points"],
-        space=fields["space"],
+        space=space,
         log_weights=tensors["log_weights"],
         groups=tensors.get("groups"),
         group_count=fields["group_count"],

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 
 from cesis_torch.estimation.records import OnError, Plan, Round
-from cesis_torch.estimation.runs import Runs, blank
+from cesis_torch.estimation.runs import Runs, blank, widened
 from cesis_torch.model.outcome import Outcome
 
 
@@ -42,7 +42,8 @@ class OpenRound:
         for name, column in self._columns.items():
             # A run that is done again starts afresh.
             entries = given[name] if name in given else blank(name, column, len(rows))
-            column.numpy()[rows] = entries.numpy()
+            wide = self._columns[name] = widened(name, column, entries.shape[-1])
+            wide.numpy()[rows] = widened(name, entries, wide.shape[-1]).numpy()
         return rows
 
     def outcome(self, ids: np.ndarray) -> Outcome:

@@ -16,6 +16,7 @@ from cesis_torch.methods.adaptive.surrogate.regression import fit_regression
 from cesis_torch.methods.adaptive.surrogate.replication import TWINS
 from cesis_torch.methods.adaptive.unseen import unseen_share
 from cesis_torch.methods.base import Context
+from cesis_torch.methods.tilting.method import plan_tilted
 
 
 @dataclass(frozen=True)
@@ -51,6 +52,8 @@ class Adaptive:
         return fit_regression, GaussianFamily(self.spread)
 
     def plan(self, context: Context) -> Plan:
+        if context.wants_tilt:
+            return plan_tilted(context, gradients=self.gradients, spread=self.spread)
         fit_surrogate, family = self.parts(context)
         runs = schedule.round_size(context)
         oversampling = schedule.oversampling(runs, context.inputs.dimension)

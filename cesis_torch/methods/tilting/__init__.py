@@ -1,0 +1,1 @@
+"""What ``Adaptive`` does for categories and episodes. See docs/episodes.md."""

@@ -1,0 +1,155 @@
+"""Cut sets: combinations of categories with which every run so far has failed.
+
+A fault tree has a mode for each, far more than EM keeps apart. They are learned as rules by
+sequential covering (Quinlan's FOIL), and each gets a component in proportion to its probability.
+Search runs hold as many rare categories as they can without completing a known cut set, so that any
+failure among them shows a new one.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from cesis_torch.methods.tilting.history import History, Table
+from cesis_torch.mixtures.tilt import FEW_CATEGORIES
+
+MOST_LITERALS, MOST_RULES, MOST_TRIES, LONGEST_RULE = 2048, 400, 1200, 8
+ODDS = 200.0  # With which a component draws the categories that it is after.
+
+
+class CutSets(NamedTuple):
+    """A literal is one category of one slot.
+
+    Attributes:
+        rules: ``(r, literals)`` flags.
+        chance: ``(literals,)``, with the ``slot`` of each, and whether it is that slot's ``usual``.
+        explained: The share of the failed runs' weight that lies in runs with a cut set.
+    """
+
+    rules: np.ndarray
+    chance: np.ndarray
+    slot: np.ndarray
+    usual: np.ndarray
+    explained: float
+
+    @property
+    def masses(self) -> np.ndarray:
+        return np.exp(self.rules @ np.log(self.chance))
+
+
+def find_cut_sets(history: History, level: float) -> CutSets | None:
+    """None unless the inputs have few categories, and some rule holds."""
+    families = [f for f in history.families if 0 < f.kind.categories <= FEW_CATEGORIES]
+    failed = history.severity > level
+    if not 0 < sum(f.slots * f.width for f in families) <= MOST_LITERALS or not failed.any():
+        return None
+    holds = [np.zeros((len(history), f.slots * f.width), bool) for f in families]
+    for table, f in zip(holds, families, strict=True):
+        table[f.run, f.cell] = True
+    held = np.concatenate(holds, 1)
+    priors = [f.prior for f in families if f.prior is not None]
+    chance = np.concatenate([prior.ravel() for prior in priors])
+    usual = np.concatenate([(p == p.max(1, keepdims=True)).ravel() for p in priors]) & (
+        chance > 0.5
+    )
+    widths = np.concatenate([np.full(f.slots, f.width) for f in families])
+    failures = held[failed][np.argsort(-(held[failed] @ np.log(chance)), kind="stable")]
+    found = _cover(failures, held[~failed], usual, chance)
+    if not found:
+        return None
+    rules = np.zeros((len(found), len(chance)), bool)
+    for row, rule in zip(rules, found, strict=True):
+        row[rule] = True
+    rules = rules[np.argsort(-(rules @ np.log(chance)), kind="stable")[:MOST_RULES]]
+    covered = (held[failed] @ rules.T.astype(np.float32) == rules.sum(1)).any(1)
+    weights = np.exp(history.log_weights[failed] - history.log_weights[failed].max())
+    slot = np.arange(len(widths)).repeat(widths)
+    return CutSets(rules, chance, slot, usual, float(weights @ covered / weights.sum()))
+
+
+def _bits(rows: np.ndarray) -> list[int]:
+    """For each literal, the set of the rows that hold it, as the bits of a number."""
+    return [int.from_bytes(c.tobytes(), "little") for c in np.packbits(rows.T, 1, "little")]
+
+
+def _cover(
+    failures: np.ndarray, safe: np.ndarray, usual: np.ndarray, chance: np.ndarray
+) -> list[list[int]]:
+    """Explain the likeliest failure that no rule yet does, and so on."""
+    among_failures, among_safe = _bits(failures), _bits(safe)
+    left, all_safe, rules = (1 << len(failures)) - 1, (1 << len(safe)) - 1, []
+
+    def common(sets: list[int], rule: list[int], rows: int) -> int:
+        for literal in rule:
+            rows &= sets[literal]
+        return rows
+
+    misses = 0
+    for _ in range(MOST_TRIES):
+        if not left or misses > 20 + len(rules):
+            break
+        seed = failures[(left & -left).bit_length() - 1]
+        options = np.flatnonzero(seed & ~usual).tolist()
+        if common(among_safe, options, all_safe):
+            options = np.flatnonzero(seed).tolist()  # A tree may have NOT gates.
+        rule: list[int] = []
+        hits, wrong = left, all_safe
+        while wrong and len(rule) < min(len(options), 2 * LONGEST_RULE):
+            counts = np.array(
+                [
+                    [(hits & among_failures[o]).bit_count(), (wrong & among_safe[o]).bit_count()]
+                    for o in options
+                ]
+            )
+            before = hits.bit_count() / (hits.bit_count() + wrong.bit_count())
+            gains = counts[:, 0] * np.log(counts[:, 0] / counts.sum(1) / before)
+            if gains.max() <= 0:
+                rule = options
+                wrong = common(among_safe, rule, all_safe)
+                break
+            rule.append(options[gains.argmax()])
+            hits, wrong = hits & among_failures[rule[-1]], wrong & among_safe[rule[-1]]
+        for literal in () if wrong else sorted(rule, key=chance.__getitem__):
+            if not common(among_safe, shorter := [o for o in rule if o != literal], all_safe):
+                rule = shorter
+        if wrong or len(rule) > LONGEST_RULE:
+            left, misses = left & (left - 1), misses + 1
+        else:
+            left &= ~common(among_failures, rule, left)
+            rules.append(rule)
+    return rules
+
+
+def search_designs(found: CutSets, count: int, rng: np.random.Generator) -> np.ndarray:
+    """``(count, literals)`` flags, each with a literal in every slot and no known cut set."""
+    rare = np.flatnonzero(~found.usual & (found.chance > 1e-20))
+    # Likelier categories come first more often, since their cut sets matter more.
+    keys = rng.random((count, 1)) * 0.6 * np.log(found.chance[rare])
+    order = rare[np.argsort(-keys - rng.gumbel(size=keys.shape), 1)]
+    rules = found.rules & ~found.usual
+    missing = np.tile(rules.sum(1), (count, 1))
+    designs, rows = np.zeros((count, len(found.chance)), bool), np.arange(count)
+    taken = np.zeros((count, found.slot[-1] + 1), bool)
+    # Sparser designs still tell cut sets apart where unknown ones abound.
+    room = np.ceil(taken.shape[1] * rng.uniform(0.15, 0.9, count))
+    for literal in order.T:
+        after = missing - rules.T[literal]
+        fits = ~((after == 0) & (missing > 0)).any(1) & ~taken[rows, found.slot[literal]]
+        fits &= room > 0
+        designs[rows[fits], literal[fits]] = taken[rows[fits], found.slot[literal[fits]]] = True
+        missing[fits], room = after[fits], room - fits
+    return designs | (found.usual & ~taken[:, found.slot])
+
+
+def as_tables(flags: np.ndarray, found: CutSets, history: History, others: Table) -> list[Table]:
+    """For each row, the tilt that makes its literals all but certain. ``others`` fills the rest."""
+    thetas = flags * np.log(ODDS / found.chance.clip(1e-20))
+    tables = [dict(others) for _ in flags]
+    for f in history.families:
+        if 0 < f.kind.categories <= FEW_CATEGORIES:
+            own, thetas = np.split(thetas, [f.slots * f.width], 1)
+            for table, theta in zip(tables, own, strict=True):
+                table[f.kind] = theta.reshape(f.slots, f.width)
+    return tables

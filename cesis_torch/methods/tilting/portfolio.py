@@ -1,0 +1,99 @@
+"""Components from several fits as one tilt, each fit with the share that its last runs earned."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from enum import IntEnum
+from typing import NamedTuple
+
+import numpy as np
+
+from cesis_torch.methods.tilting.elite import Elite
+from cesis_torch.methods.tilting.history import Family, Table
+
+LEAST_SHARE = 0.05  # A fit that has done badly may yet find what the others lost.
+
+
+class Role(IntEnum):
+    """Where a component came from. Files store the numbers."""
+
+    PRIOR = 0
+    EXPLORATION = 1
+    SEARCH = 2
+    REGRESSION = 3
+    TABLES = 4
+    NETWORK = 5
+    CUT_SETS = 6
+
+
+class Component(NamedTuple):
+    """``share`` is relative to the others of its role. See ``Tilt`` for the rest."""
+
+    share: float
+    table: Table | None = None
+    flattening: float = 0.0
+    spread: float = 1.0
+    gain: float = 0.0
+
+
+def earned(elite: Elite, last: int, components: int) -> np.ndarray:
+    """The part of the elite's weight in round ``last`` that each component's runs brought in.
+
+    Its mean is the component's responsibility, so this is an E-step on runs that no fit had seen
+    (population Monte Carlo, after Cappé et al.).
+    """
+    weights = elite.weights * (elite.runs.round == last)
+    sums = np.bincount(
+        elite.runs.component, weights, max(components, elite.runs.component.max() + 1)
+    )
+    return sums[:components] / max(sums.sum(), 1e-300)
+
+
+def fitted_shares(
+    fits: Sequence[Role], roles: np.ndarray, shares: np.ndarray, earnings: np.ndarray
+) -> dict[Role, float]:
+    """Shares that sum to 1, from each component's role, share and earnings in the last round."""
+    had = np.array([shares[roles == role].sum() for role in fits])
+    got = np.array([earnings[roles == role].sum() for role in fits])
+    old = had > 0
+    wanted = np.ones(len(fits))
+    if got.sum():
+        # Twice EM's step, since there are few rounds.
+        stepped = got[old] ** 2 / had[old]
+        wanted[old] = old.sum() * stepped / stepped.sum()
+    wanted = LEAST_SHARE + (1 - LEAST_SHARE * len(fits)) * wanted / wanted.sum()
+    return dict(zip(fits, wanted.tolist(), strict=True))
+
+
+def assemble(
+    parts: Mapping[Role, list[Component]], shares: Mapping[Role, float], families: list[Family]
+) -> tuple[dict, np.ndarray]:
+    """The fields of a ``Tilt`` that describe its components, and the role of each."""
+    components = [c for role in parts for c in parts[role]]
+    roles = np.array([role for role in parts for _ in parts[role]])
+    weights = np.array([c.share for c in components])
+    for role in parts:
+        weights[roles == role] *= shares[role] / weights[roles == role].sum()
+    distinct = {id(c.table): c.table or {} for c in components}
+    numbers = {key: number for number, key in enumerate(distinct)}
+    fields = {
+        "shares": weights / weights.sum(),
+        "flattening": np.array([c.flattening for c in components]),
+        "spreads": np.array([c.spread for c in components]),
+        "gains": np.array([c.gain for c in components]),
+        "table_of": np.array([numbers[id(c.table)] for c in components]),
+        "tables": {f.kind: _stacked(f, list(distinct.values())) for f in families},
+    }
+    return fields, roles
+
+
+def _stacked(f: Family, tables: list[Table]) -> np.ndarray:
+    """In float16: any ``θ`` is a valid tilt, and a large vocabulary's takes much room."""
+    stack = np.zeros((len(tables), f.slots, f.width), np.float16)
+    for row, table in zip(stack, tables, strict=True):
+        if f.kind in table:
+            row[:] = table[f.kind]
+    stack = stack.reshape(len(tables), -1, f.kind.size, f.width)
+    if (stack == stack[:, :1]).all():
+        stack = stack[:, :1]
+    return (stack[:, :, :1] if (stack == stack[:, :, :1]).all() else stack).copy()

@@ -1,0 +1,117 @@
+"""A tilt from an additive model of the output, which learns from every run and not just the worst.
+
+If the output is a sum of effects ``β``, the best tilt is ``θ = λ β``, with the ``λ`` that moves its
+mean to the threshold (Siegmund's exponential tilting). A category has an effect that all positions
+share, and one for each. Gradients, where there are any, give a first guess of the latter.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import LinearOperator, cg
+
+from cesis_torch.methods.tilting.history import Family, History, Table
+from cesis_torch.methods.tilting.tables import design_matrix
+
+PENALTIES = ((0.02, np.inf), (1.0, np.inf), (1.0, 1.0), (3.0, 12.0), (20.0, 100.0))
+"""Of the shared effects and of the positions' own. Held-out runs choose."""
+
+MOST_DRAWS, ITERATIONS = 220_000, 40
+LARGEST_TILT = 25.0
+
+
+def fit_effects(history: History, level: float, rng: np.random.Generator) -> Table:
+    """Empty if the model predicts nothing."""
+    rows = np.flatnonzero(np.isfinite(history.severity))
+    runs = history.of(np.sort(rng.permutation(rows)[: max(500, int(MOST_DRAWS / history.draws))]))
+    if len(runs) < 16 or not runs.families or not np.ptp(runs.severity):
+        return {}
+    # Far past the threshold, the output says nothing more about failure.
+    low, middle = np.quantile(runs.severity, [0.005, 0.5])
+    scale = max(abs(level - middle), abs(level - low) / 4, 1e-300)
+    y = (runs.severity.clip(max=max(level, middle) + 3 * scale).clip(low) - level) / scale
+    local = design_matrix(runs)
+    sharing = sparse.block_diag([_sharing(f) for f in runs.families], format="csr")
+    slopes = np.concatenate([_slopes(f) for f in runs.families])
+    slopes /= max(np.std(local @ slopes), 1e-300)
+    free = sparse.csr_array(np.stack([np.ones(len(y)), local @ slopes], 1))
+    design = sparse.hstack([free, local @ sharing, local], format="csr")
+    widths = (2, sharing.shape[1], local.shape[1])
+    used = np.flatnonzero(np.bincount(design.indices, minlength=design.shape[1]))
+    design = design[:, used]
+
+    def penalty(pair: tuple[float, float]) -> np.ndarray:
+        return np.repeat([1e-6, *pair], widths)[used]
+
+    held = rng.random(len(y)) < 0.2
+    train, test = design[~held], design[held]
+    errors = [
+        np.square(test @ _ridge(train, y[~held], penalty(pair), ITERATIONS // 2) - y[held]).sum()
+        for pair in PENALTIES
+    ]
+    if min(errors) >= np.square(y[held] - y[~held].mean()).sum():
+        return {}
+    solution = np.zeros(sum(widths))
+    solution[used] = _ridge(design, y, penalty(PENALTIES[np.argmin(errors)]), 2 * ITERATIONS)
+    (intercept, slope), shared, own = np.split(solution, np.cumsum(widths)[:2])
+    flat = slope * slopes + sharing @ shared + own
+    parts = np.split(flat, np.cumsum([f.slots * f.width for f in runs.families])[:-1])
+    effects = {f.kind: p.reshape(f.slots, -1) for f, p in zip(runs.families, parts, strict=True)}
+    return _to_threshold(runs, effects, -intercept)
+
+
+def _sharing(f: Family) -> sparse.csr_array:
+    """From the effects of groups to the cells of the table."""
+    columns = (f.shared[:, None] * f.width + np.arange(f.width)).ravel()
+    return sparse.csr_array((np.ones(len(columns)), columns, np.arange(len(columns) + 1)))
+
+
+def _slopes(f: Family) -> np.ndarray:
+    return np.zeros(f.slots * f.width) if f.slopes is None else f.slopes.ravel()
+
+
+def _ridge(design: sparse.csr_array, y: np.ndarray, penalty: np.ndarray, steps: int) -> np.ndarray:
+    """By conjugate gradients, with the diagonal as the preconditioner."""
+    kept, solution = np.isfinite(penalty), np.zeros(len(penalty))
+    x, penalty = design if kept.all() else design[:, : kept.sum()], penalty[kept]
+    shape, turned = (len(penalty),) * 2, x.T
+    diagonal = np.bincount(x.indices, x.data**2, len(penalty)) + penalty
+    normal = LinearOperator(shape, lambda b: turned @ (x @ b) + penalty * b, dtype=float)
+    inverse = LinearOperator(shape, lambda b: b / diagonal, dtype=float)
+    solution[kept] = cg(normal, turned @ y, rtol=1e-6, maxiter=steps, M=inverse)[0]
+    return solution
+
+
+def _to_threshold(runs: History, effects: Table, needed: float) -> Table:
+    """The multiple of the effects under which their sum has the mean ``needed``."""
+    reach = [np.bincount(f.slot, minlength=f.slots) / len(runs) for f in runs.families]
+
+    def tilted(strength: float) -> Table:
+        return {
+            kind: (strength * (e - e.max(1, keepdims=True))).clip(-2 * LARGEST_TILT) + LARGEST_TILT
+            if kind.categories
+            else (strength * e).clip(-6, 6)
+            for kind, e in effects.items()
+        }
+
+    def mean(strength: float) -> float:
+        total, table = 0.0, tilted(strength)
+        for f, often in zip(runs.families, reach, strict=True):
+            q = table[f.kind]
+            if f.prior is not None:
+                q = f.prior * np.exp(q)
+                q /= q.sum(1, keepdims=True)
+            total += often @ np.einsum("ij,ij->i", q, effects[f.kind])
+        return total
+
+    spread = max(*(np.ptp(e) if k.categories else abs(e).max() for k, e in effects.items()), 1e-300)
+    high, start = 2 * LARGEST_TILT / spread, mean(0.0)
+    # Where even the worst categories would not add up to failure, go most of the way.
+    needed, low = min(needed, start + 0.9 * (mean(high) - start)), high / 1024
+    for _ in range(9):
+        middle = (low * high) ** 0.5
+        low, high = (middle, high) if mean(middle) < needed else (low, middle)
+    table = tilted((low * high) ** 0.5)
+    # Centred, so that a category of which nothing is known has about no tilt.
+    return {k: t - np.median(t, 1, keepdims=True) * bool(k.categories) for k, t in table.items()}

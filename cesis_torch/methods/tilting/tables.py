@@ -1,0 +1,195 @@
+"""A mixture of tilts that do not look at the state, by weighted EM.
+
+Where the sites' probabilities are fixed, it is a mixture of categorical and normal distributions.
+The M-step is Bayesian, as in Chan, Papaioannou and Straub's improved cross-entropy method: a slot's
+frequencies are shrunk to those of its neighbours, and theirs to those of the whole family.
+Cross-validation sets the strength of each shrinkage, and held-out runs the number of components.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.special import logsumexp, softmax
+
+from cesis_torch.methods.tilting.elite import Elite, effective_size
+from cesis_torch.methods.tilting.history import Family, History, Table, by_group
+
+FOLDS = 4
+PSEUDO_COUNTS = np.array([0.3, 1.0, 4.0, 16.0, 64.0, 256.0, 1024.0, 4096.0, 1e12])
+MOST_COMPONENTS, MOST_CELLS = 16, 2**17  # Over all components, which bounds the time of a fit.
+ITERATIONS = 4
+LEAST_GAIN = 0.03  # In held-out log-likelihood a run, for which the components are doubled.
+LEAST_MEMBERS = 3.0
+
+
+class Mixture(NamedTuple):
+    shares: np.ndarray
+    tables: list[Table]
+
+
+def fit_tables(elite: Elite, base: Table, rng: np.random.Generator) -> tuple[Table, Mixture]:
+    """The best single tilt and the best mixture, both shrunk to a multiple of ``base``."""
+    runs, weights = elite.runs, elite.weights
+    multiples = [{kind: s * theta for kind, theta in base.items()} for s in (0, 0.5, 0.75, 1, 1.3)]
+    base = max(multiples[: 1 + 4 * bool(base)], key=lambda t: weights @ log_ratios(runs, t))
+    single = _maximise(runs, weights, base)
+    most = min(MOST_COMPONENTS, MOST_CELLS // max(1, sum(f.slots * f.width for f in runs.families)))
+    if most < 2 or len(runs) < 16:
+        return single, Mixture(np.ones(1), [single])
+    held = rng.random(len(runs)) < 0.3
+    train, test = weights * ~held, weights * held / max(weights @ held, 1e-300)
+    design = design_matrix(runs)
+    members, scores = _iterate(runs, train, np.ones((1, len(runs))), base, 1)
+    while 2 * len(members) <= most:
+        halves = np.concatenate([_split(design, train, row, rng) for row in members])
+        trial, trial_scores = _iterate(runs, train, halves, base, ITERATIONS)
+        gain = trial_scores - scores
+        doubt = math.sqrt(test**2 @ (gain - test @ gain) ** 2)
+        if len(trial) <= len(members) or test @ gain < LEAST_GAIN + 0.5 * doubt:
+            break
+        members, scores = trial, trial_scores
+    if len(members) == 1:
+        return single, Mixture(np.ones(1), [single])
+    tables = [_maximise(runs, weights * row, base) for row in members]
+    return single, Mixture(members @ weights / weights.sum(), tables)
+
+
+def _iterate(
+    runs: History, weights: np.ndarray, members: np.ndarray, base: Table, iterations: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """The ``(K, n)`` responsibilities after some EM steps, and each run's log ratio ``q / p``."""
+    for _ in range(iterations):
+        masses = members @ weights
+        members = members[masses >= min(LEAST_MEMBERS, masses.max())]
+        joint = np.stack([log_ratios(runs, _maximise(runs, weights * m, base, 1)) for m in members])
+        joint += np.log(members @ weights / max((members @ weights).sum(), 1e-300) + 1e-300)[
+            :, None
+        ]
+        members = softmax(joint, 0)
+    return members, logsumexp(joint, 0)
+
+
+def _split(
+    design: sparse.csr_array, weights: np.ndarray, member: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
+    """Halve a component across its principal axis, which power iteration finds."""
+    own = weights * member / max(weights @ member, 1e-300)
+    side = rng.normal(size=len(own))
+    for _ in range(12):
+        side = design @ (design.T @ (own * (side - own @ side)))
+        side /= max(abs(side).max(), 1e-300)
+    return np.stack([side > own @ side, side <= own @ side]) * member
+
+
+def design_matrix(runs: History) -> sparse.csr_array:
+    """A row a run, and a column for each cell of the families' tables, one after another."""
+    blocks = [
+        sparse.csr_array((f.amount, (f.run, f.cell)), shape=(len(runs), f.slots * f.width))
+        for f in runs.families
+    ]
+    return sparse.hstack(blocks, format="csr")
+
+
+def log_ratios(runs: History, table: Table) -> np.ndarray:
+    """Each run's ``log q / p`` under one tilt. With many categories, by their mean chances."""
+    total = np.zeros(len(runs))
+    for f in runs.families:
+        if (theta := table.get(f.kind)) is None:
+            continue
+        chosen = theta.ravel()[f.cell]
+        if f.prior is None:
+            terms = chosen * (f.value - chosen / 2)
+        elif f.chances is None:
+            terms = chosen - np.log(_dot(f.prior, np.exp(theta)))[f.slot]
+        else:
+            terms = chosen - np.log(_dot(f.chances, np.exp(theta)[f.slot]))
+        total += np.bincount(f.run, terms, len(runs))
+    return total
+
+
+def _dot(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    return np.einsum("ij,ij->i", a, b)
+
+
+def _maximise(runs: History, weights: np.ndarray, base: Table, scalings: int = 3) -> Table:
+    weights = weights * effective_size(weights) / max(weights.sum(), 1e-300)
+    return {
+        f.kind: _fit_family(f, weights[f.run], base.get(f.kind), scalings) for f in runs.families
+    }
+
+
+def _levels(f: Family) -> list[np.ndarray]:
+    """Ever finer groups of slots."""
+    slots, parts = np.arange(f.slots), f.shared[-1] + 1
+    levels = [f.shared] if f.slots > parts else []
+    if (length := f.slots // parts) >= 12:
+        stretch = slots // parts // round(math.sqrt(length))
+        levels.append(stretch * parts + f.shared)
+    return [*levels, slots]
+
+
+def _fit_family(
+    f: Family, weights: np.ndarray, base: np.ndarray | None, scalings: int
+) -> np.ndarray:
+    theta = np.zeros((f.slots, f.width)) if base is None else base
+    cells = f.slots * f.width
+    seen = np.bincount(f.run % FOLDS * cells + f.cell, weights * f.amount, FOLDS * cells)
+    seen = seen.reshape(FOLDS, f.slots, f.width).swapaxes(0, 1)
+    sizes = np.bincount(f.slot * FOLDS + f.run % FOLDS, weights, f.slots * FOLDS)
+    sizes = sizes.reshape(f.slots, FOLDS, 1)
+    for groups in _levels(f):
+        counts, totals = by_group(seen, groups), by_group(sizes, groups)
+        if f.prior is None:
+            residuals = by_group(seen - sizes * theta[:, None], groups)
+            theta = theta + _shrunk_shift(residuals, totals)[groups]
+            continue
+        # Iterative scaling: the tilted chances must average to the shrunk frequencies.
+        parent = _expected(f, theta, weights, sizes.sum(1), groups)
+        if (target := _shrunk_frequencies(counts, totals, parent)) is None:
+            continue
+        for scaling in range(scalings):
+            now = _expected(f, theta, weights, sizes.sum(1), groups) if scaling else parent
+            theta = (theta + np.log(target / now)[groups]).clip(-50, 50)
+    return theta
+
+
+def _expected(
+    f: Family, theta: np.ndarray, weights: np.ndarray, sizes: np.ndarray, groups: np.ndarray
+) -> np.ndarray:
+    """The mean tilted chances of each group."""
+    assert f.prior is not None
+    factors = np.exp(theta)
+    sums = f.prior * factors
+    sums *= (1e-9 + sizes * (f.chances is None)) / sums.sum(1, keepdims=True)
+    if f.chances is not None:
+        each = weights / _dot(f.chances, factors[f.slot])
+        sums += factors * np.stack([np.bincount(f.slot, each * c, f.slots) for c in f.chances.T], 1)
+    sums = by_group(sums, groups)
+    return sums / sums.sum(1, keepdims=True) + 1e-300
+
+
+def _shrunk_frequencies(
+    counts: np.ndarray, totals: np.ndarray, parent: np.ndarray
+) -> np.ndarray | None:
+    """``(c + α π) / (n + α)`` from ``(groups, folds, ...)`` sums. None if the parent ``π`` is best."""
+    group, fold, category = np.nonzero(counts)
+    held, whole, size = counts[group, fold, category], counts.sum(1), totals.sum(1)
+    others, rest = whole[group, category] - held, size[group, 0] - totals[group, fold, 0]
+    alphas = PSEUDO_COUNTS[:, None]
+    guesses = (others.clip(0) + alphas * parent[group, category]) / (rest + alphas)
+    alpha = PSEUDO_COUNTS[np.argmax(np.log(guesses) @ held)]
+    return None if alpha == PSEUDO_COUNTS[-1] else (whole + alpha * parent) / (size + alpha)
+
+
+def _shrunk_shift(residuals: np.ndarray, totals: np.ndarray) -> np.ndarray:
+    """``sum / (n + α)``, the same for the means of normal coordinates."""
+    whole, size = residuals.sum(1), totals.sum(1)
+    guesses = (whole[:, None] - residuals) / (
+        size[:, None] - totals + PSEUDO_COUNTS[:, None, None, None]
+    )
+    scores = (guesses * (residuals - totals * guesses / 2)).sum((1, 2, 3))
+    return whole / (size + PSEUDO_COUNTS[np.argmax(scores)])

@@ -1,0 +1,27 @@
+"""Sites by name or by pattern."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from fnmatch import fnmatchcase
+from functools import lru_cache
+
+from cesis_torch.mixtures.tilt import stem_of
+
+
+def patterns_among(names: Sequence[str] | None) -> tuple[str, ...]:
+    """Those that have a wildcard, as in ``fnmatch``."""
+    return tuple(name for name in names or () if any(mark in name for mark in "*?["))
+
+
+@lru_cache(maxsize=2**15)
+def matches(name: str, patterns: tuple[str, ...]) -> bool:
+    return any(fnmatchcase(name, pattern) for pattern in patterns)
+
+
+@lru_cache(maxsize=2**15)
+def state_key(name: str, state: tuple[str, ...]) -> str | None:
+    """The part of the state that a recorded site sets, if any. A loop's sites set the same one."""
+    if name in state:
+        return name
+    return stem_of(name) if matches(name, patterns_among(state)) else None
