@@ -7,16 +7,14 @@ from cesis_torch.estimation.probability import Reporter
 from cesis_torch.estimation.records import Note
 from cesis_torch.storage.record import StudyRecord
 
-CODE = "discrete-noise"
 LARGE_COV = 0.05  # Below it, there is little to gain.
 FEW_SIGHTINGS = 10  # A category that the whole study expects less often may decide failure unseen.
 
 
 def with_advice(record: StudyRecord) -> tuple[Note, ...]:
     """The record's notes, with this one if naming the sites might help."""
-    notes, layout = tuple(n for n in record.notes if n.code != CODE), record.layout
-    crude = not any(r.log_weights.any() for r in record.rounds)
-    if crude or not layout.discrete_noise:
+    notes, layout = tuple(n for n in record.notes if n.code != "discrete-noise"), record.layout
+    if not layout.discrete_noise:
         return notes
     if layout.rarest * record.round_runs < FEW_SIGHTINGS:
         reason = f"One has a value of probability {layout.rarest:.1g}, which few runs or none drew"
@@ -30,4 +28,4 @@ def with_advice(record: StudyRecord) -> tuple[Note, ...]:
         f"Discrete sites were left as noise, such as {list(layout.discrete_noise[:4])}. {reason}. "
         "If failure turns on them, name them in `inputs`, or pass inputs=['*'] for every site."
     )
-    return (*notes, Note(CODE, message, serious=False))
+    return (*notes, Note("discrete-noise", message, serious=False))

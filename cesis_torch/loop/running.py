@@ -15,6 +15,7 @@ from cesis_torch.loop.advice import with_advice
 from cesis_torch.loop.errors import SimulationError
 from cesis_torch.loop.loop import Loop
 from cesis_torch.loop.progress import progress_bar
+from cesis_torch.methods.adaptive import Adaptive
 from cesis_torch.model import noise_check
 from cesis_torch.model.errors import RunError
 from cesis_torch.model.late import settled
@@ -72,7 +73,8 @@ def run_to_end(loop: Loop, pool: Pool | None, show_progress: bool) -> None:
                 raise broken_run(loop, current, min(errors, key=lambda error: error.run))
             if loop.open is current:
                 loop.add([])  # Ctrl-C fell between its last run and its closing.
-    loop.amend(notes=with_advice(loop.record))
+    if isinstance(loop.settings.method, Adaptive):  # No other method gains by naming them.
+        loop.amend(notes=with_advice(loop.record))
 
 
 @contextmanager

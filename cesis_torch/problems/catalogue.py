@@ -6,7 +6,17 @@ import difflib
 from collections.abc import Callable, Iterable
 from functools import cache
 
-from cesis_torch.problems import classifiers, forms, many, noise, paper, structural
+from cesis_torch.problems import (
+    classifiers,
+    episodes,
+    forms,
+    many,
+    noise,
+    paper,
+    structural,
+    tokens,
+    trees,
+)
 from cesis_torch.problems.problem import Problem
 
 _BUILDERS: dict[str, Callable[[], list[Problem]]] = {
@@ -15,6 +25,9 @@ _BUILDERS: dict[str, Callable[[], list[Problem]]] = {
     "forms": forms.suite,
     "noise": noise.suite,
     "many": many.suite,
+    "tokens": tokens.suite,
+    "trees": trees.suite,
+    "episodes": episodes.suite,
     "mnist": classifiers.mnist_suite,
 }
 SUITES = tuple(_BUILDERS)

@@ -61,6 +61,7 @@ class Problem:
     output: str | None = None
     vectorized: bool = True
     s: Callable[[Tensor], Tensor] | None = field(default=None, repr=False)
+    state: str | None = None
 
     @cached_property
     def _answer(self) -> Answer:
@@ -92,6 +93,7 @@ class Problem:
             "budget": BUDGET,
             "tail": self.tail,
             "inputs": None if self.inputs is None else list(self.inputs),
+            "state": self.state,
             "output": self.output,
             "vectorized": self.vectorized,
             **overrides,

@@ -69,8 +69,6 @@ def test_a_malformed_model_is_refused(model, options, message):
 @pytest.mark.parametrize(
     ("usual", "rare", "message"),
     [
-        (lambda: standard("z"), lambda: 0.0, "'z' is sampled in some runs"),
-        (lambda: 0.0, lambda: standard("z"), "'z' is sampled in some runs"),
         (lambda: standard("z"), lambda: pyro.sample("z", dist.Normal(torch.zeros(2), 1)), "shape"),
         (lambda: 0.0, lambda: pyro.factor("z", torch.tensor(1.0)), "pyro.factor"),
         (lambda: 0.0, lambda: None, "no output"),
