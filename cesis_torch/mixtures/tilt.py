@@ -22,6 +22,9 @@ import numpy as np
 FEW_CATEGORIES = 16
 """Up to so many, a run reports the probability of every category. Beyond, of a window of them."""
 
+LOG_SCALE, MOST_SHARE = 1.0, 0.9  # The bounds of a network's second normal.
+FEW_FEATURES = 16
+
 _NUMBER = re.compile(r"\d+")
 
 
@@ -31,12 +34,34 @@ def stem_of(name: str) -> str:
     return _NUMBER.sub("#", name)
 
 
+@lru_cache(maxsize=2**15)
+def time_of(name: str) -> float:
+    """The last number in a site's name."""
+    return float(_NUMBER.findall(f"0 {name}")[-1][-9:])
+
+
 class Kind(NamedTuple):
     """What the sites of one family have in common."""
 
     stem: str
     categories: int
     size: int
+
+    def features(self, state_width: int) -> int:
+        """How many a network sees: the time, and the state with its extremes so far.
+
+        The extremes tell whether the run has failed already. With no state, the running sum and a
+        moving average of the family's own draws stand in for one.
+        """
+        if state_width:
+            return 1 + state_width * (3 if state_width <= FEW_FEATURES else 1)
+        own = 2 * self.size * max(self.categories, 1)
+        return 1 + own * (own <= FEW_FEATURES and "#" in self.stem)
+
+
+@lru_cache(maxsize=2**15)
+def _kind(name: str, categories: int, size: int) -> Kind:
+    return Kind(stem_of(name), categories, size)
 
 
 class Step(NamedTuple):
@@ -57,7 +82,7 @@ class Step(NamedTuple):
 
     @property
     def kind(self) -> Kind:
-        return Kind(stem_of(self.name), self.categories, self.size)
+        return _kind(self.name, self.categories, self.size)
 
     @classmethod
     def from_json(cls, stored: list[Any]) -> Step:
@@ -65,7 +90,7 @@ class Step(NamedTuple):
 
 
 class Network(NamedTuple):
-    """One hidden layer, from a step's time and state to a further ``θ``."""
+    """One hidden layer, from a step's features to ``θ``, or to the fields of :class:`TwoNormals`."""
 
     centre: np.ndarray
     scale: np.ndarray
@@ -74,10 +99,38 @@ class Network(NamedTuple):
     outer: np.ndarray
     outer_bias: np.ndarray
 
-    def __call__(self, features: np.ndarray) -> np.ndarray:
+    def standardised(self, features: np.ndarray) -> np.ndarray:
         # fmin and fmax pass over NaN, so a state that is not yet set lies at one edge.
-        standard = np.fmax(np.fmin((features - self.centre) / self.scale, 6.0), -6.0)
-        return np.tanh(standard @ self.inner + self.inner_bias) @ self.outer + self.outer_bias
+        return np.fmax(np.fmin((features - self.centre) / self.scale, 6.0), -6.0)
+
+    def __call__(self, features: np.ndarray) -> np.ndarray:
+        hidden = np.tanh(self.standardised(features) @ self.inner + self.inner_bias)
+        return hidden @ self.outer + self.outer_bias
+
+
+class TwoNormals(NamedTuple):
+    """``(1 - share) N(shift, 1) + share N(shift + offset, scale²)``, for one normal coordinate.
+
+    The second part serves where a draw matters only past some value, as when it flips a decision.
+    """
+
+    shift: np.ndarray
+    offset: np.ndarray
+    scale: np.ndarray
+    share: np.ndarray
+
+    @classmethod
+    def of(cls, outputs: np.ndarray) -> TwoNormals:
+        """From a network's ``(..., 4)`` outputs."""
+        bounded = np.tanh(outputs[..., 2:])
+        scale, share = np.exp(LOG_SCALE * bounded[..., 0]), MOST_SHARE / 2 * (1 + bounded[..., 1])
+        return cls(outputs[..., 0], outputs[..., 1], scale, share)
+
+    def parts(self, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The log ratio of each part, times its share, to the standard normal density."""
+        z = (u - self.shift - self.offset) / self.scale
+        first = np.log1p(-self.share) + self.shift * (u - self.shift / 2)
+        return first, np.log(self.share / self.scale + 1e-30) + (u * u - z * z) / 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,12 +141,12 @@ class Tilt:
         shares: ``(K,)``, the mixture weights ``α``.
         flattening: ``(K,)``, the chance ``ε`` of drawing a category uniformly.
         spreads: ``(K,)``, the standard deviation ``σ`` of a normal coordinate.
-        gains: ``(K,)``, by which the networks' outputs are multiplied.
+        gains: ``(K,)``, the chance that a draw follows its family's network, not the table.
         table_of: ``(K,)``, which row of the tables each component reads.
         steps: The sites met so far, in order.
         tables: For a family, ``θ`` of shape ``(rows, 1 + sites, size, categories or 1)``. The first
             site stands for any that is not yet known. Either middle dimension may be 1.
-        horizon: After so many draws a run goes on untilted, so that a loop still ends.
+        horizon: After so many steps a family goes on untilted, so that a loop still ends.
         runs: Of the round, whose windows together must cover every category.
         window: The least number of a site's many categories that a run reports on.
     """
@@ -125,6 +178,16 @@ class Tilt:
             counts[step.kind] = counts.get(step.kind, 0) + 1
             places[step] = number, counts[step.kind]
         return places
+
+    @cached_property
+    def log_spreads(self) -> np.ndarray:
+        return np.log(self.spreads)
+
+    @cached_property
+    def log_gains(self) -> tuple[np.ndarray, np.ndarray]:
+        """Of following the network, and of not doing so."""
+        with np.errstate(divide="ignore"):
+            return np.log(self.gains), np.log1p(-self.gains)
 
     @cached_property
     def memo(self) -> dict[Any, Any]:

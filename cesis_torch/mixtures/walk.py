@@ -2,17 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-
 import numpy as np
 from scipy.special import ndtri
 
-from cesis_torch.mixtures.tilt import Kind, Step, Tilt
+from cesis_torch.mixtures.tilt import Kind, Step, Tilt, TwoNormals
 
 LEAST_FLATTENED = 1e-20
 """A category rarer than this is taken for forbidden, as by a logit of -100, and is not explored."""
 
 LARGEST_TILT = 60.0  # exp(θ) then neither overflows nor leaves a category without any chance.
+_OPEN = 2.0**-60, 1 - 2.0**-53
 _BLOCK_NUMBERS = 2**21
 _MEMO_NUMBERS, _MEMO_ENTRIES = 2**11, 2**12
 
@@ -41,6 +40,7 @@ class Walk:
         self._own, self._keys = points[:, 0].astype(np.intp), points[:, 1].astype(np.uint64)
         self._log_ratios = np.zeros((self.rows, len(tilt.shares)))
         self._ahead = np.empty((self.rows, 0))
+        self._visits: dict[Kind, int] = {}
 
     def log_weights(self) -> np.ndarray:
         """``(rows,)``, the log of ``p / q`` for the draws so far."""
@@ -52,77 +52,102 @@ class Walk:
         """Take in the ``(rows,)`` density ratios of a map that is not exact."""
         self._log_ratios -= log_ratios[:, None]
 
-    def normal(self, step: Step, features: np.ndarray, live: np.ndarray | None) -> np.ndarray:
-        """``(rows, size)`` coordinates."""
-        tilted, tilt = self.drawn < self.tilt.horizon, self.tilt
-        u = ndtri(self._next(step.size))
-        if not tilted:
-            return u
-        table, network = self._table(step), tilt.networks.get(step.kind)
-        spreads = tilt.spreads[:, None]
-        for rows in self._blocks(len(spreads) * step.size):
-            own, means = self._own[rows], table
-            if network is not None:
-                means = table + tilt.gains[:, None] * network(features[rows])[:, None]
-            centre = means[own] if network is None else means[np.arange(len(own)), own]
-            moved = centre + spreads[own] * u[rows]
-            u[rows] = moved if live is None else np.where(live[rows], moved, u[rows])
-            scaled = (moved[:, None] - means) / spreads
-            terms = 0.5 * ((moved * moved)[:, None] - scaled * scaled) - np.log(spreads)
-            self._log_ratios[rows] += (terms if live is None else terms * live[rows, None]).sum(2)
-        return u
-
-    def category(
-        self, step: Step, chances: np.ndarray, features: np.ndarray, live: np.ndarray | None
+    def draw(
+        self, step: Step, chances: np.ndarray | None, features: np.ndarray, live: np.ndarray | None
     ) -> np.ndarray:
-        """``(rows, size)`` categories, given ``(rows or 1, size or 1, categories)`` chances."""
-        tilted = self.drawn < self.tilt.horizon
-        u = self._next(step.size)
-        if not tilted:
-            return _search(chances.cumsum(-1), np.arange(self.rows) % len(chances), u)
-        shared = len(chances) == 1 and step.kind not in self.tilt.networks
-        each = len(self.tilt.shares) * step.size
-        if shared and self.rows == 1 and live is None and each * step.categories <= _MEMO_NUMBERS:
-            return self._from_memo(step, chances, u)
-        codes = np.empty(u.shape, np.intp)
-        wide = each * step.categories if step.kind in self.tilt.networks else each
-        for rows in self._blocks(wide + (0 if shared else step.size * step.categories)):
-            p, own = chances[rows] if len(chances) > 1 else chances, self._own[rows]
-            codes[rows], terms = self._tilted(step, p, features[rows], own, u[rows])
+        """``(rows, size)`` categories, by ``(rows or 1, size or 1, categories)`` chances.
+
+        With no chances, normal coordinates.
+        """
+        kind, u = step.kind, self._next(step.size)
+        visit = self._visits[kind] = self._visits.get(kind, -1) + 1
+        if visit >= self.tilt.horizon or not step.size:
+            return _untilted(chances, u)
+        each, bent = len(self.tilt.shares) * step.size, kind in self.tilt.networks
+        if self.rows == 1 and live is None:
+            if chances is not None and not bent and each * step.categories <= _MEMO_NUMBERS:
+                return self._from_memo(step, chances, u)
+            drawn, terms = self._tilted(step, chances, features, self._own, u)
+            self._log_ratios += terms.sum(1)
+            return drawn
+        varies = chances is not None and len(chances) > 1
+        drawn = np.empty(u.shape, np.intp if kind.categories else float)
+        active = np.arange(self.rows)
+        if live is not None:
+            drawn, active = _untilted(chances, u), np.flatnonzero(live.any(1))
+        size = max(1, _BLOCK_NUMBERS // (each + (varies or bent) * step.size * step.categories))
+        for rows in np.split(active, range(size, len(active), size)) if len(active) else ():
+            p = chances[rows] if varies and chances is not None else chances
+            moved, terms = self._tilted(step, p, features[rows], self._own[rows], u[rows])
             if live is not None:
-                plain = _search(p.cumsum(-1), np.arange(len(own)) % len(p), u[rows])
-                codes[rows] = np.where(live[rows], codes[rows], plain)
-                terms = terms * live[rows, :, None]
+                moved, terms = np.where(live[rows], moved, drawn[rows]), terms * live[rows, :, None]
+            drawn[rows] = moved
             self._log_ratios[rows] += terms.sum(1)
-        return codes
+        return drawn
 
     def _tilted(
-        self, step: Step, p: np.ndarray, features: np.ndarray, own: np.ndarray, u: np.ndarray
+        self, step: Step, p: np.ndarray | None, features: np.ndarray, own: np.ndarray, u: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The categories, and each component's ``(rows, size, K)`` log ratios for them."""
-        tilt, factors, network = self.tilt, self._table(step), self.tilt.networks.get(step.kind)
-        rows, elements = np.arange(len(own)), np.arange(step.size)
-        flat = (p > LEAST_FLATTENED) / (p > LEAST_FLATTENED).sum(-1, keepdims=True)
-        if network is None:
-            totals = (p.swapaxes(0, 1) @ factors.transpose(1, 2, 0)).swapaxes(0, 1)
-            used, which = np.unique(own, return_inverse=True) if len(p) == 1 else (own, rows)
-            q = p * factors[tilt.table_of[used]]
-        else:
-            logits = network(features).reshape(len(own), 1, step.size, -1)
-            bends = np.exp(tilt.gains[:, None, None] * logits.clip(-LARGEST_TILT, LARGEST_TILT))
-            factors = factors[tilt.table_of] * bends
-            totals = (p[:, None] * factors).sum(-1).swapaxes(1, 2)
-            used, which, q = own, rows, p * factors[rows, own]
+        """The draws, and each component's ``(rows, size, K)`` log ratios for them."""
+        network = self.tilt.networks.get(step.kind)
+        outputs = None if network is None else network(features).reshape(*u.shape, -1)
+        if p is None:
+            return self._normal(self._table(step), outputs, own, u)
+        return self._category(self._table(step), p, outputs, own, u)
+
+    def _normal(
+        self, means: np.ndarray, outputs: np.ndarray | None, own: np.ndarray, u: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        tilt = self.tilt
+        centre, scale = means[own], tilt.spreads[own, None]
+        if outputs is not None:
+            # The uniform picks one of three normals, and what is left of it draws from that one.
+            two, gain = TwoNormals.of(outputs), tilt.gains[own, None]
+            edge = gain * two.share
+            second, bent = u < edge, u < gain
+            low = np.where(bent, edge * ~second, gain)
+            u = ((u - low) / (np.where(second, edge, np.where(bent, gain, 1.0)) - low)).clip(*_OPEN)
+            centre = np.where(bent, two.shift + second * two.offset, centre)
+            scale = np.where(second, two.scale, np.where(bent, 1.0, scale))
+        x = centre + scale * ndtri(u)
+        scaled = (x[..., None] - means.T) / tilt.spreads
+        terms = ((x * x)[..., None] - scaled * scaled) / 2 - tilt.log_spreads
+        if outputs is not None:
+            follows, ignores = tilt.log_gains
+            terms = np.logaddexp(terms + ignores, np.logaddexp(*two.parts(x))[..., None] + follows)
+        return x, terms
+
+    def _category(
+        self,
+        factors: np.ndarray,
+        p: np.ndarray,
+        outputs: np.ndarray | None,
+        own: np.ndarray,
+        u: np.ndarray,
+    ) -> tuple[np.ndarray, np.ndarray]:
+        tilt, rows, elements = self.tilt, np.arange(len(own)), np.arange(u.shape[1])
+        allowed = p > LEAST_FLATTENED
+        flat = allowed / allowed.sum(-1, keepdims=True)
+        alike = len(p) == 1 and outputs is None and len(own) > 1
+        used, which = np.unique(own, return_inverse=True) if alike else (own, rows)
+        q = p * factors[tilt.table_of[used]]
+        q /= q.sum(-1, keepdims=True)
+        if outputs is not None:
+            bent = p * np.exp(outputs.clip(-LARGEST_TILT, LARGEST_TILT))
+            bent /= bent.sum(-1, keepdims=True)
+            gain = tilt.gains[own, None, None]
+            q = (1 - gain) * q + gain * bent
         chance = tilt.flattening[used, None, None]
-        q = q * ((1 - chance) / q.sum(-1, keepdims=True)) + chance * flat
-        codes = _search(q.cumsum(-1), which, u)
-        if network is None:
-            ratios = factors.transpose(1, 2, 0)[elements % factors.shape[1], codes] / totals
-            ratios = ratios[..., tilt.table_of]
-        else:
-            ratios = factors[rows[:, None], :, elements, codes] / totals
+        codes = _search(((1 - chance) * q + chance * flat).cumsum(-1), which, u)
+        by_element = factors.transpose(1, 2, 0)
+        totals = (p.swapaxes(0, 1) @ by_element).swapaxes(0, 1)
+        ratios = (by_element[elements % len(by_element), codes] / totals)[..., tilt.table_of]
         at = rows[:, None] % len(p), elements % p.shape[1], codes
-        evened = (flat[at] / p[at])[..., None]
+        chosen = p[at][..., None]
+        if outputs is not None:
+            followed = bent[rows[:, None], elements, codes][..., None] / chosen
+            ratios = (1 - tilt.gains) * ratios + tilt.gains * followed
+        evened = flat[at][..., None] / chosen
         return codes, np.log((1 - tilt.flattening) * ratios + tilt.flattening * evened)
 
     def _from_memo(self, step: Step, chances: np.ndarray, u: np.ndarray) -> np.ndarray:
@@ -169,9 +194,11 @@ class Walk:
         self.drawn += count
         return taken
 
-    def _blocks(self, numbers_a_row: int) -> Iterator[slice]:
-        size = max(1, _BLOCK_NUMBERS // max(numbers_a_row, 1))
-        return (slice(start, start + size) for start in range(0, self.rows, size))
+
+def _untilted(chances: np.ndarray | None, u: np.ndarray) -> np.ndarray:
+    if chances is None:
+        return ndtri(u)
+    return _search(chances.cumsum(-1), np.arange(len(u)) % len(chances), u)
 
 
 def _search(edges: np.ndarray, which: np.ndarray, u: np.ndarray) -> np.ndarray:

@@ -14,16 +14,16 @@ from torch import Tensor
 
 from cesis_torch.estimation.runs import Runs
 from cesis_torch.estimation.steps import declare
-from cesis_torch.mixtures.tilt import Kind, Step, Tilt, stem_of
+from cesis_torch.mixtures.tilt import Step, Tilt, stem_of
 from cesis_torch.mixtures.walk import Walk
 from cesis_torch.model import sites
-from cesis_torch.model.errors import ModelError, too_many_sites, unsteady_input
+from cesis_torch.model.errors import too_many_sites, unsteady_input
+from cesis_torch.model.features import Features
 from cesis_torch.model.handlers import BoundModel, Call, Finished, misshapen_site, unfit_input
 from cesis_torch.model.layout import MAX_DIMENSION, Layout
 from cesis_torch.model.maps import NoMap, check_map, find_map, to_site
 from cesis_torch.model.maps.categories import as_array, categories_of, chances_of, form_of
 from cesis_torch.model.maps.density import log_prior, unwrap
-from cesis_torch.model.names import state_key
 from cesis_torch.model.outputs import precision_of
 from cesis_torch.model.seeding import isolated, start_run
 
@@ -45,21 +45,7 @@ class Stepper:
         self.blocks: list[np.ndarray] = []
         self.leaves: list[tuple[Tensor, np.ndarray, np.ndarray]] = []
         self._places = points[:, 2].astype(np.intp)
-        self._times: dict[Kind, int] = {}
-        self._features = np.full((self.rows, 1 + sum(layout.state_widths)), np.nan)
-
-    def observe(self, name: str, value: Tensor) -> None:
-        """Take in a recorded site, if it is part of the state."""
-        span = self.layout.state_spans.get(state_key(name, self.layout.state) or "")
-        if span is None:
-            return
-        width = span.stop - span.start
-        if value.numel() not in (width, self.rows * width):
-            raise ModelError(
-                f"The state {name!r} has shape {tuple(value.shape)}, but it had {width} numbers a "
-                "run before. Give it one size, with any runs stacked on the left."
-            )
-        self._features[:, span] = as_array(value).reshape(-1, width)
+        self.features = Features(layout, self.rows)
 
     def step_of(self, msg: Any, d: Any) -> Step | None:
         """The site as an input, or None if it is noise."""
@@ -118,18 +104,18 @@ class Stepper:
             raise unsteady_input(step.name, "is sampled twice in a run")
         if self.walk.drawn + step.size > MAX_DIMENSION:
             raise too_many_sites(step.name, MAX_DIMENSION)
-        kind = step.kind
-        self._features[:, 0] = self._times[kind] = self._times.get(kind, -1) + 1
-        live = self._live(step, d, mask)
+        features = self.features.before(step)
+        live = None if mask is None and d is unwrap(d) else self._live(step, d, mask)
         if step.categories:
-            value, draws, more = self._category(step, d, live, gradients)
+            value, draws, more = self._category(step, d, features, live, gradients)
         else:
-            draws, more = self.walk.normal(step, self._features, live), []
+            draws, more = self.walk.draw(step, None, features, live), []
             value = self._mapped(step, d, draws)
         self.visits.append(step)
         if self.tilt.window:
             draws = draws if live is None else np.where(live, draws, np.nan)
-            self.blocks += [self._features.copy(), draws, *more]
+            self.blocks += [features, draws, *more]
+            self.features.after(step, draws)
         return value
 
     def _live(self, step: Step, d: Any, mask: Any) -> np.ndarray | None:
@@ -150,7 +136,7 @@ class Stepper:
         return live
 
     def _category(
-        self, step: Step, d: Any, live: np.ndarray | None, gradients: bool
+        self, step: Step, d: Any, features: np.ndarray, live: np.ndarray | None, gradients: bool
     ) -> tuple[Tensor, np.ndarray, list[np.ndarray]]:
         core, count, rows = unwrap(d), step.categories, self.rows
         family: type = type(core)
@@ -168,7 +154,7 @@ class Stepper:
             p = p.reshape(-1, step.size, count)
         if not p.min() >= 0:
             raise ValueError(f"The site {step.name!r} has probabilities that are NaN or negative.")
-        codes = self.walk.category(step, p, self._features, live)
+        codes = self.walk.draw(step, p, features, live)
         self.values[step.name] = codes
         more, width = [], self.tilt.window_of(count)
         if codes.size == 1 and width == count:
@@ -244,7 +230,7 @@ class TiltedInputs(Call):
 
     def record(self, name: str, value: Tensor) -> None:
         if self.layout.state:
-            self.stepper.observe(name, value)
+            self.stepper.features.observe(name, value)
         if name in self.layout.recorded_sites and not value.is_complex():
             self._recorded[name] = as_array(value)
 

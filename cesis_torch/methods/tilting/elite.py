@@ -6,13 +6,15 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import logsumexp
 
 from cesis_torch.methods.tilting.history import History
 
 ELITE_SHARE = 0.12  # Of a round. The method's usual tenth, and a little for its defensive runs.
 LEAST_EFFECTIVE_SIZE = 80  # Weights are tempered up to it, so that a fit has something to go on.
 FADING = 0.8  # A round's say, against the next: truncation ties it to a poorer proposal.
-MOST_DRAWS = 100_000
+MOST_DRAWS = 150_000
+NEAR = 2.5  # In log weight.
 
 
 class Elite(NamedTuple):
@@ -27,39 +29,82 @@ def effective_size(weights: np.ndarray) -> float:
     return float(weights.sum() ** 2 / max(weights @ weights, 1e-300))
 
 
-def choose_elite(history: History, level: float) -> Elite | None:
-    """None while no run stands out from the others."""
-    severity = history.severity
-    wanted = max(8, round(ELITE_SHARE * (history.round == history.round[-1]).sum()))
-    cut = np.sort(severity)[-min(wanted, len(severity))]
-    chosen, reached = severity > level, None
-    if 2 * chosen.sum() < wanted and not chosen.all():
-        above = severity > cut
-        tied = 4 * above.sum() < wanted and cut > severity.min()
-        wider = severity >= cut if tied else above
-        if wider.sum() > chosen.sum():
-            chosen, reached = wider, float(severity[wider].min())
+def choose_elite(history: History, level: float, guided: np.ndarray) -> Elite | None:
+    """None while no run stands out. ``guided`` flags the last round's runs that did not explore.
+
+    Wide exploration may fail at once, in ways so unlikely that they teach nothing. So the level is
+    the highest at which many runs have comparable weights, and at least what guided runs reached.
+    """
+    severity, age = history.severity, history.round[-1] - history.round
+    wanted = max(8, round(ELITE_SHARE * (age == 0).sum()))
+    chosen = _top(severity, severity, wanted, level)
+    if not chosen.any():
+        return None
+    own = severity[age == 0][guided[: (age == 0).sum()]]
+    widest = (
+        _top(severity, own, max(4, round(ELITE_SHARE * len(own))), level) if len(own) else chosen
+    )
+    for count in np.geomspace(wanted, max(widest.sum(), wanted), 8)[1:]:
+        if _support(history.log_weights[chosen]) >= wanted / 2:
+            break
+        chosen = chosen | (widest & _top(severity, severity, round(count), math.inf))
+    reached = None if severity[chosen].min() > level else float(severity[chosen].min())
     rows = np.flatnonzero(chosen & (history.log_weights > -math.inf))
     if not len(rows):
         return None
-    runs = history.of(rows[-max(200, int(MOST_DRAWS / history.draws)) :])
+    sizes = np.bincount(age)
+    enough = min(
+        LEAST_EFFECTIVE_SIZE,
+        0.4 * len(rows),
+        max(wanted / 2, 0.5 * _support(history.log_weights[rows])),
+    )
     for power in 0.8 ** np.arange(30):
-        weights = _pooled(power * runs.log_weights, history.round[-1] - runs.round)
-        if effective_size(weights) >= min(LEAST_EFFECTIVE_SIZE, 0.4 * len(runs)):
+        weights = _pooled(power * history.log_weights[rows], age[rows], sizes)
+        if effective_size(weights) >= enough:
             break
-    return Elite(runs, weights * effective_size(weights) / weights.sum(), reached)
+    rows, weights = _thinned(rows, weights, max(200, int(MOST_DRAWS / history.draws)))
+    return Elite(history.of(rows), weights * effective_size(weights) / weights.sum(), reached)
 
 
-def _pooled(log_weights: np.ndarray, age: np.ndarray) -> np.ndarray:
-    """Each round counts by its effective size, with no run above ``1 / sqrt(n)`` of it."""
-    weights = np.zeros(len(age))
+def _thinned(rows: np.ndarray, weights: np.ndarray, most: int) -> tuple[np.ndarray, np.ndarray]:
+    """At most ``most`` runs: the heavy ones, and a systematic sample that stands for the others."""
+    least = weights.sum() / max(most, 4 * len(rows) * (len(rows) <= most))
+    kept = np.diff(np.floor(np.minimum(weights / least, 1).cumsum() + 0.5), prepend=0) > 0
+    return rows[kept], np.maximum(weights[kept], least)
+
+
+def _top(severity: np.ndarray, among: np.ndarray, count: int, level: float) -> np.ndarray:
+    """The runs as bad as about the worst ``count`` of ``among``, or the failures if they suffice."""
+    failed = severity > level
+    if 2 * (among > level).sum() >= count:
+        return failed
+    cut = np.sort(among)[-min(count, len(among))]
+    tied = 4 * (among > cut).sum() < count and cut > among.min()
+    return failed | (severity >= cut if tied else severity > cut)
+
+
+def _support(log_weights: np.ndarray) -> int:
+    """How many weights are near the largest. Unlike the effective size, a few outliers leave it."""
+    top = np.sort(log_weights)[-min(len(log_weights), 1 + round(math.sqrt(len(log_weights)) / 2))]
+    return int((log_weights > top - NEAR).sum())
+
+
+def _pooled(log_weights: np.ndarray, age: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    """Each round counts by its effective size, with no run above ``1 / sqrt(n)`` of it.
+
+    A round that found less probability than the others counts less in proportion.
+    """
+    weights, masses, counts = np.zeros(len(age)), np.full(len(sizes), -np.inf), np.zeros(len(sizes))
     for value in np.unique(age):
         own = log_weights[age == value]
         ranked = np.sort(own)[::-1]
         rests = np.logaddexp.accumulate(ranked[::-1])[::-1]
         room = math.sqrt(len(own)) - np.arange(len(own))
         caps = rests[room > 0] - np.log(room[room > 0])
-        cap = caps[np.argmax(caps >= ranked[: len(caps)] - 1e-9)]
-        capped = np.exp(np.minimum(own, cap) - min(cap, ranked[0]))
-        weights[age == value] = FADING**value * capped * effective_size(capped) / capped.sum()
-    return weights
+        cap = min(caps[np.argmax(caps >= ranked[: len(caps)] - 1e-9)], ranked[0])
+        capped = np.exp(np.minimum(own, cap) - cap)
+        masses[value] = cap + math.log(capped.sum() / sizes[value])
+        counts[value] = FADING**value * effective_size(capped)
+        weights[age == value] = counts[value] * capped / capped.sum()
+    usual = logsumexp(masses, b=counts / counts.sum())
+    return weights * np.exp(np.minimum(masses - usual + 0.5, 0))[age]

@@ -29,7 +29,7 @@ class Family:
 
     Attributes:
         run: ``(m,)``, with ``slot`` and ``value``: a category or a normal coordinate.
-        features: ``(m, 1 + state)``, the time and the state at the draw.
+        features: ``(m, features)``, what a network would have seen at the draw.
         chances: ``(m, categories)``, where those are few and differ from run to run.
         prior: ``(slots, categories)``, the mean chances.
         slopes: ``(slots, categories)``, the output's mean gradient, if it was taken.
@@ -138,10 +138,11 @@ def _read_round(
     count = min(len(runs), max(tilt.runs, int(draws.searchsorted(MOST_DRAWS))))
     if runs.steps is None:
         return count
-    visits, lead = visits[:count], 1 + context.state_width
+    visits = visits[:count]
     sloped = [step.one_hot and round_.plan.wants_gradients for step in steps]
     lengths = [
-        lead + step.size * (1 + tilt.window_of(step.categories) * (1 + slope))
+        step.kind.features(context.state_width)
+        + step.size * (1 + tilt.window_of(step.categories) * (1 + slope))
         for step, slope in zip(steps, sloped, strict=True)
     ]
     blocks, offsets = runs.steps.numpy(force=True), starts(visits, lengths)
@@ -153,7 +154,10 @@ def _read_round(
         if len(row):
             step, at = visits[row, visit], offsets[row, visit]
             slopes = emphasis[row] * np.array(sloped)[step] * context.event.sign
-            width = tilt.window_of(reader.kind.categories)
+            width, lead = (
+                tilt.window_of(reader.kind.categories),
+                reader.kind.features(context.state_width),
+            )
             reader.add(blocks, row, at, step, first, lead, width, slopes)
     return count
 

@@ -14,13 +14,13 @@ from cesis_torch.estimation.steps import known_steps
 from cesis_torch.methods.adaptive.schedule import pooling_weight
 from cesis_torch.methods.adaptive.state import Slot
 from cesis_torch.methods.base import Context, largest_round, tilted_points
-from cesis_torch.methods.tilting import cut_sets
+from cesis_torch.methods.tilting import cut_sets, network
 from cesis_torch.methods.tilting.elite import Elite, choose_elite, effective_size
 from cesis_torch.methods.tilting.history import History, Table, read_history
-from cesis_torch.methods.tilting.network import fit_network, suits_network
+from cesis_torch.methods.tilting.network import suits_network
 from cesis_torch.methods.tilting.portfolio import Component, Role, assemble, earned, fitted_shares
 from cesis_torch.methods.tilting.regression import fit_effects
-from cesis_torch.methods.tilting.tables import fit_tables
+from cesis_torch.methods.tilting.tables import fit_tables, log_ratios
 from cesis_torch.mixtures.tilt import Kind, Network, Tilt
 
 PRIOR_SHARE = 0.03  # It bounds every weight, and shows the mild outputs.
@@ -30,7 +30,9 @@ MOST_SEARCH_DESIGNS = 256
 LEARNING_SHARE, LEARNING_RUNS = 0.3, 6000  # Rounds have no pooling weight up to the lesser.
 RUNGS = np.array([0.75, 1.0, 1.3])  # Multiples of the regression's tilt, which is only a guess.
 STRAY_DRAWS = 0.05  # In a fitted component's run, so that no category's ratio is unbounded.
-SHORTEST_HORIZON, LONGEST_HORIZON = 512, 8000
+SHORTEST_HORIZON, LONGEST_RUN = 200, 6000
+POOR, GOOD_ENOUGH = 0.03, 0.15  # A round's effective failures a run.
+CHANCE_GAIN = 20.0  # The log-likelihood that a network gains by fitting noise.
 WINDOW_NUMBERS, GRADIENT_NUMBERS = 64, 1024  # What a run reports of its sites with many categories.
 
 
@@ -59,10 +61,14 @@ def plan_tilted(context: Context, *, gradients: bool, spread: float) -> Plan:
     )
     runs, history = round_size(context), read_history(context)
     draws = max(context.inputs.dimension, 1) if history is None else history.draws
-    elite = history and history.families and choose_elite(history, context.event.level)
+    elite = None
+    if history is not None and history.families and (last := MEMORY.read(context)):
+        followed = last.roles[context.rounds[-1].plan.points[:, 0].long()].numpy(force=True)
+        guided = (followed != Role.EXPLORATION) & (followed != Role.SEARCH)
+        elite = choose_elite(history, context.event.level, guided)
     progress = context.spent / min(LEARNING_SHARE * context.budget, LEARNING_RUNS)
     parts = {Role.PRIOR: [Component(1.0)], Role.EXPLORATION: _exploration(draws, spread)}
-    shares = {Role.PRIOR: 0.1, Role.EXPLORATION: 0.9}
+    shares = {Role.PRIOR: 0.2, Role.EXPLORATION: 0.8}
     networks: dict[Kind, Network] = {}
     strength, efficiency = 1.0, 0.0
     if history and elite:
@@ -75,7 +81,11 @@ def plan_tilted(context: Context, *, gradients: bool, spread: float) -> Plan:
         left = 1 - sum(shares.values())
         shares |= {role: left * share for role, share in fits.shares().items()}
         parts, networks, strength = parts | fits.parts, fits.networks, fits.strength
-        efficiency = 0.0 if learning else min(1.0, progress / 2) * _evenness(history, context)
+        efficiency = (
+            0.0
+            if learning
+            else min(1.0, progress / 2) * min(1.0, _worth(history, context.event.level) / POOR)
+        )
 
     fields, roles = assemble(parts, shares, history.families if history else [])
     steps = known_steps(context.rounds)
@@ -83,12 +93,7 @@ def plan_tilted(context: Context, *, gradients: bool, spread: float) -> Plan:
         **fields,
         steps=steps,
         networks=networks,
-        horizon=int(
-            min(
-                max(SHORTEST_HORIZON, 2 * context.inputs.dimension, 6 * draws),
-                max(LONGEST_HORIZON, context.inputs.dimension),
-            )
-        ),
+        horizon=_horizon(context, elite),
         runs=min(runs, 256),
         window=math.ceil((GRADIENT_NUMBERS if gradients else WINDOW_NUMBERS) / draws),
     )
@@ -116,14 +121,23 @@ def _exploration(draws: float, spread: float) -> list[Component]:
     return [Component(1.0, None, c, math.sqrt(1 + c * (spread**2 - 1))) for c in chances]
 
 
-def _evenness(history: History, context: Context) -> float:
-    """Less than 1 after a round whose failures had very uneven weights, or were few."""
-    last = (history.round == history.round[-1]) & (history.severity > context.event.level)
-    log_weights = history.log_weights[last]
-    if not last.any():
-        return 0.0
-    size = effective_size(np.exp(log_weights - log_weights.max()))
-    return min(1.0, size / (0.03 * (history.round == history.round[-1]).sum()))
+def _worth(history: History, level: float) -> float:
+    """The effective number of the last round's failures, as a share of its runs."""
+    last = history.round == history.round[-1]
+    log_weights = history.log_weights[last & (history.severity > level)]
+    peak = log_weights.max(initial=-1e300)
+    return effective_size(np.exp(log_weights - peak)) / last.sum()
+
+
+def _horizon(context: Context, elite: Elite | None) -> int:
+    """Half as long again as the elite's loops, and well short of the most that a run may draw."""
+    longest = context.inputs.dimension
+    if elite is None:
+        return max(SHORTEST_HORIZON, longest)
+    loops = [f for f in elite.runs.families if len(f.run)]
+    lengths = [np.quantile(np.bincount(f.run) / f.kind.size, 0.98) for f in loops]
+    most = LONGEST_RUN / max(1, sum(f.kind.size for f in loops if f.sites > 1))
+    return max(longest, int(min(max(SHORTEST_HORIZON, 1.5 * max(lengths, default=0)), most)))
 
 
 class _Fits:
@@ -151,15 +165,21 @@ class _Fits:
         pairs = zip(shares, mixture.tables, strict=True)
         self.parts[Role.TABLES] = [Component(share, t, self.stray) for share, t in pairs]
 
-        self.networks = {
-            f.kind: fit_network(f, elite, last.networks.get(f.kind), rng)
-            for f in elite.runs.families
-            if stateful and suits_network(f)
-        }
+        self.networks = {}
+        # With no state a network is a long shot, and it slows a plain loop down.
+        for f in elite.runs.families if stateful or _worth(history, level) < GOOD_ENOUGH else ():
+            if suits_network(f):
+                weights = elite.weights[f.run]
+                fitted = network.fit_network(f, weights, last.networks.get(f.kind), rng)
+                gain = weights @ network.log_ratios(f, fitted)
+                gain -= elite.weights @ log_ratios(elite.runs, {f.kind: self.single[f.kind]})
+                if stateful or gain > CHANCE_GAIN + 0.1 * elite.weights.sum():
+                    self.networks[f.kind] = fitted
         if self.networks:
             rest = {kind: t for kind, t in self.single.items() if kind not in self.networks}
             self.parts[Role.NETWORK] = [
-                Component(share, rest, self.stray, gain=gain) for share, gain in ((4, 1), (1, 0.7))
+                Component(share, rest, self.stray, gain=gain)
+                for share, gain in ((4, 0.99), (1, 0.8))
             ]
 
         # Where chances change from step to step, few runs share a rule, and the output says more.

@@ -2,67 +2,94 @@
 
 The best proposal of a Markov chain is its law given failure, which is Markov in the same state
 (Doob's h-transform). So one network serves every way of failing, where tables need a mixture.
+
+The gradients are written out: at this size, autograd's overhead would be most of a study's time.
 """
 
 from __future__ import annotations
 
 import numpy as np
-import torch
-from torch import Tensor
+from scipy.special import expit
 
-from cesis_torch.methods.tilting.elite import Elite
 from cesis_torch.methods.tilting.history import Family
-from cesis_torch.mixtures.tilt import Network
+from cesis_torch.mixtures.tilt import FEW_CATEGORIES, LOG_SCALE, MOST_SHARE, Network, TwoNormals
 
 UNITS = 32
-STEPS, BATCH, RATE = 300, 1024, 0.02
-DECAY = 1.0  # The precision of a normal prior on each weight.
-MOST_OUTPUTS = 256
+STEPS, BATCH, RATE = 400, 768, 0.015
+INNER_PRECISION, OUTER_PRECISION = 1.0, 4.0  # Of a normal prior on each weight.
+MOST_OUTPUTS = 128
 
 
 def suits_network(f: Family) -> bool:
-    """Whether it is a loop's step, and narrow enough."""
-    outputs = f.kind.size * f.width
-    return f.sites > 1 and outputs <= MOST_OUTPUTS and f.width <= 16 and len(f.run) > 0
+    """Whether it is a loop's step with something to look at, and narrow enough."""
+    narrow = f.kind.size * _outputs(f) <= MOST_OUTPUTS and f.width <= FEW_CATEGORIES
+    return f.sites > 1 and narrow and f.features.shape[1] > 1 and len(f.run) > 0
+
+
+def _outputs(f: Family) -> int:
+    return f.kind.categories or len(TwoNormals._fields)
 
 
 def fit_network(
-    f: Family, elite: Elite, start: Network | None, rng: np.random.Generator
+    f: Family, weights: np.ndarray, start: Network | None, rng: np.random.Generator
 ) -> Network:
-    weights = elite.weights[f.run]
+    """By Adam, on batches that are drawn by the entries' ``weights``."""
     network = _initial(f, weights, rng) if start is None else _recentred(start, f, weights)
-    standard = np.fmax(np.fmin((f.features - network.centre) / network.scale, 6.0), -6.0)
-    x, value = _tensor(standard), torch.as_tensor(f.value, device="cpu")
-    element = torch.as_tensor(f.slot % f.kind.size, device="cpu")
+    x = network.standardised(f.features).astype(np.float32)
+    flat = np.concatenate([array.ravel() for array in network[2:]]).astype(np.float32)
+    pieces = np.split(flat, np.cumsum([array.size for array in network[2:-1]]))
+    views = [piece.reshape(like.shape) for piece, like in zip(pieces, network[2:], strict=True)]
+    inner, inner_bias, outer, outer_bias = views
+    precisions = np.repeat([INNER_PRECISION, 0, OUTER_PRECISION, 0], [v.size for v in views])
+    precisions = precisions / weights.sum()
+    pool = weights.cumsum().searchsorted(weights.sum() * (rng.random() + np.arange(2**17)) / 2**17)
+    batches = pool.clip(max=len(x) - 1)[rng.integers(len(pool), size=(STEPS, BATCH))]
+    mean, square, everyone = np.zeros(len(flat)), np.zeros(len(flat)), np.arange(BATCH)
+    for step, rows in enumerate(batches, 1):
+        seen = x[rows]
+        hidden = np.tanh(seen @ inner + inner_bias)
+        outputs = (hidden @ outer + outer_bias).reshape(BATCH, f.kind.size, -1)
+        at = (everyone, f.slot[rows] % f.kind.size) if f.kind.size > 1 else (slice(None), 0)
+        pull = np.zeros_like(outputs)
+        pull[at] = _score(f, rows, outputs[at])[1] / BATCH
+        pull = pull.reshape(BATCH, -1)
+        back = (pull @ outer.T) * (1 - hidden * hidden)
+        parts = (seen.T @ back, back.sum(0), hidden.T @ pull, pull.sum(0))
+        slope = np.concatenate([part.ravel() for part in parts]) - precisions * flat
+        mean, square = 0.9 * mean + 0.1 * slope, 0.99 * square + 0.01 * slope**2
+        rate = RATE * (1 - step / STEPS) * np.sqrt(1 - 0.99**step) / (1 - 0.9**step)
+        flat += rate * mean / (np.sqrt(square) + 1e-8)
+    return Network(*network[:2], *(view.astype(np.float64) for view in views))
+
+
+def log_ratios(f: Family, network: Network) -> np.ndarray:
+    """Each entry's ``log q / p``."""
+    rows = np.arange(len(f.run))
+    outputs = network(f.features).reshape(len(rows), f.kind.size, -1)
+    return _score(f, rows, outputs[rows, f.slot % f.kind.size])[0]
+
+
+def _score(f: Family, rows: np.ndarray, outputs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The entries' ``log q / p``, and its gradient with respect to the network's outputs."""
+    value = f.value[rows]
     if f.prior is not None:
-        log_chances = _tensor(
-            np.log((f.prior[f.slot] if f.chances is None else f.chances) + 1e-300)
-        )
-    parameters = [_tensor(array).requires_grad_() for array in network[2:]]
-    inner, inner_bias, outer, outer_bias = parameters
-    optimiser = torch.optim.Adam(parameters, RATE, betas=(0.9, 0.99), foreach=True)
-    batches = torch.as_tensor(rng.choice(len(x), (STEPS, BATCH), p=weights / weights.sum()))
-    everyone = torch.arange(BATCH, device="cpu")
-    with torch.enable_grad():
-        for step, rows in enumerate(batches):
-            hidden = torch.addmm(inner_bias, x[rows], inner).tanh()
-            theta = torch.addmm(outer_bias, hidden, outer)
-            if f.kind.size > 1:
-                theta = theta.view(BATCH, f.kind.size, -1)[everyone, element[rows]]
-            if f.prior is None:
-                loss = 0.5 * (theta[:, 0] - value[rows]).square().mean()
-            else:
-                loss = torch.nn.functional.cross_entropy(theta + log_chances[rows], value[rows])
-            size = inner.square().sum() + 4 * outer.square().sum()
-            optimiser.zero_grad()
-            (loss + 0.5 * DECAY * size / weights.sum()).backward()
-            optimiser.param_groups[0]["lr"] = RATE * (1 - step / STEPS)
-            optimiser.step()
-    return Network(*network[:2], *(p.detach().double().numpy() for p in parameters))
-
-
-def _tensor(array: np.ndarray) -> Tensor:
-    return torch.tensor(array, dtype=torch.float32, device="cpu")
+        chosen, outputs = (np.arange(len(rows)), value), outputs.clip(-60, 60)
+        q = (f.prior[f.slot[rows]] if f.chances is None else f.chances[rows]) * np.exp(outputs)
+        total = np.einsum("ij->i", q)
+        slope = q / -total[:, None]
+        slope[chosen] += 1
+        return outputs[chosen] - np.log(total), slope
+    two = TwoNormals.of(outputs)
+    first, second = two.parts(value)
+    member, z = expit(second - first), (value - two.shift - two.offset) / two.scale
+    bends = 1 - np.tanh(outputs[:, 2:]) ** 2
+    slope = np.empty_like(outputs)
+    slope[:, 1] = member * z / two.scale
+    slope[:, 0] = (1 - member) * (value - two.shift) + slope[:, 1]
+    slope[:, 2] = member * (z * z - 1) * LOG_SCALE * bends[:, 0]
+    lean = member / (two.share + 1e-30) - (1 - member) / (1 - two.share)
+    slope[:, 3] = lean * MOST_SHARE / 2 * bends[:, 1]
+    return np.logaddexp(first, second), slope
 
 
 def _moments(f: Family, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -75,10 +102,11 @@ def _moments(f: Family, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _initial(f: Family, weights: np.ndarray, rng: np.random.Generator) -> Network:
-    width, outputs = f.features.shape[1], f.kind.size * f.width
+    width, outputs = f.features.shape[1], f.kind.size * _outputs(f)
     inner = rng.normal(size=(width, UNITS)) / np.sqrt(width)
-    zeros = np.zeros((UNITS, outputs))
-    return Network(*_moments(f, weights), inner, rng.normal(size=UNITS), zeros, zeros[0])
+    bias = np.zeros(outputs) if f.kind.categories else np.tile([0.0, 0.0, 0.0, -0.5], f.kind.size)
+    outer = 0.02 * rng.normal(size=(UNITS, outputs))
+    return Network(*_moments(f, weights), inner, rng.normal(size=UNITS), outer, bias)
 
 
 def _recentred(network: Network, f: Family, weights: np.ndarray) -> Network:

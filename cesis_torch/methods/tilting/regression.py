@@ -12,7 +12,7 @@ from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, cg
 
 from cesis_torch.methods.tilting.history import Family, History, Table
-from cesis_torch.methods.tilting.tables import design_matrix
+from cesis_torch.methods.tilting.tables import design_matrix, sharing_matrix
 
 PENALTIES = ((0.02, np.inf), (1.0, np.inf), (1.0, 1.0), (3.0, 12.0), (20.0, 100.0))
 """Of the shared effects and of the positions' own. Held-out runs choose."""
@@ -32,7 +32,7 @@ def fit_effects(history: History, level: float, rng: np.random.Generator) -> Tab
     scale = max(abs(level - middle), abs(level - low) / 4, 1e-300)
     y = (runs.severity.clip(max=max(level, middle) + 3 * scale).clip(low) - level) / scale
     local = design_matrix(runs)
-    sharing = sparse.block_diag([_sharing(f) for f in runs.families], format="csr")
+    sharing = sharing_matrix(runs)
     slopes = np.concatenate([_slopes(f) for f in runs.families])
     slopes /= max(np.std(local @ slopes), 1e-300)
     free = sparse.csr_array(np.stack([np.ones(len(y)), local @ slopes], 1))
@@ -59,12 +59,6 @@ def fit_effects(history: History, level: float, rng: np.random.Generator) -> Tab
     parts = np.split(flat, np.cumsum([f.slots * f.width for f in runs.families])[:-1])
     effects = {f.kind: p.reshape(f.slots, -1) for f, p in zip(runs.families, parts, strict=True)}
     return _to_threshold(runs, effects, -intercept)
-
-
-def _sharing(f: Family) -> sparse.csr_array:
-    """From the effects of groups to the cells of the table."""
-    columns = (f.shared[:, None] * f.width + np.arange(f.width)).ravel()
-    return sparse.csr_array((np.ones(len(columns)), columns, np.arange(len(columns) + 1)))
 
 
 def _slopes(f: Family) -> np.ndarray:

@@ -43,6 +43,7 @@ def fit_tables(elite: Elite, base: Table, rng: np.random.Generator) -> tuple[Tab
     held = rng.random(len(runs)) < 0.3
     train, test = weights * ~held, weights * held / max(weights @ held, 1e-300)
     design = design_matrix(runs)
+    design = sparse.hstack([design, design @ sharing_matrix(runs)], format="csr")
     members, scores = _iterate(runs, train, np.ones((1, len(runs))), base, 1)
     while 2 * len(members) <= most:
         halves = np.concatenate([_split(design, train, row, rng) for row in members])
@@ -92,6 +93,17 @@ def design_matrix(runs: History) -> sparse.csr_array:
         for f in runs.families
     ]
     return sparse.hstack(blocks, format="csr")
+
+
+def sharing_matrix(runs: History) -> sparse.csr_array:
+    """From the cells of the tables to those of the groups of slots that play one part."""
+    blocks = []
+    for f in runs.families:
+        columns = (f.shared[:, None] * f.width + np.arange(f.width)).ravel()
+        blocks.append(
+            sparse.csr_array((np.ones(len(columns)), columns, np.arange(len(columns) + 1)))
+        )
+    return sparse.block_diag(blocks, format="csr")
 
 
 def log_ratios(runs: History, table: Table) -> np.ndarray:
