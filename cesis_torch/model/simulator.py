@@ -286,6 +286,12 @@ class Simulator:
                     call = GivenInputs(self.bound, self.layout, part, space, stop=True, tabled=True)
                 call.execute()
                 parts.append(call.runs())
+                if self.inputs_only and _has_other_sites(parts[-1], space):
+                    raise ModelError(
+                        "The inputs come and go from run to run, so ask and tell cannot hand them "
+                        "out as a table. Put the simulator in the model and use estimate(), or "
+                        "declare every step's input in every run, used or not."
+                    )
         empty = Runs(rows.new_empty(0, self.width), rows.new_empty(0, 1))
         return Runs.join(parts or [empty]).to(points.device)
 
@@ -341,6 +347,12 @@ class Simulator:
             torch.set_grad_enabled(gradients),
         ):
             yield
+
+
+def _has_other_sites(runs: Runs, space: Space) -> bool:
+    """Whether some run lacks an input of the probe's run, or has one more."""
+    more = runs.late_values if isinstance(space, Tilt) else runs.strays
+    return more is not None or bool(runs.values.isnan().any())
 
 
 def site_names(given: Sequence[str] | None, argument: str) -> tuple[str, ...] | None:

@@ -160,7 +160,9 @@ class _Fits:
             tables = [_scaled(effects, self.strength * rung) for rung in RUNGS]
             self.parts[Role.REGRESSION] = [Component(1.0, t, self.stray) for t in tables]
 
-        self.single, mixture = fit_tables(elite, effects, rng)
+        # A mixture takes long to fit, and is of no use beside a network that has outdone it.
+        mixed = last.shares[self.roles == Role.NETWORK].sum() < 0.6
+        self.single, mixture = fit_tables(elite, effects, rng, mixed=mixed)
         shares = mixture.shares + 0.2 / len(mixture.shares)
         pairs = zip(shares, mixture.tables, strict=True)
         self.parts[Role.TABLES] = [Component(share, t, self.stray) for share, t in pairs]

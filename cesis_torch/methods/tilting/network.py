@@ -18,6 +18,9 @@ UNITS = 32
 STEPS, BATCH, RATE = 400, 768, 0.015
 INNER_PRECISION, OUTER_PRECISION = 1.0, 4.0  # Of a normal prior on each weight.
 MOST_OUTPUTS = 128
+RETIMED = BATCH // 8
+"""These entries of a batch get another's time. At a time when no run has yet failed in some way,
+the network then does as at other times, and finds out whether one can."""
 
 
 def suits_network(f: Family) -> bool:
@@ -47,6 +50,7 @@ def fit_network(
     mean, square, everyone = np.zeros(len(flat)), np.zeros(len(flat)), np.arange(BATCH)
     for step, rows in enumerate(batches, 1):
         seen = x[rows]
+        seen[:RETIMED, 0] = seen[-RETIMED:, 0]
         hidden = np.tanh(seen @ inner + inner_bias)
         outputs = (hidden @ outer + outer_bias).reshape(BATCH, f.kind.size, -1)
         at = (everyone, f.slot[rows] % f.kind.size) if f.kind.size > 1 else (slice(None), 0)

@@ -7,6 +7,8 @@ share, and one for each. Gradients, where there are any, give a first guess of t
 
 from __future__ import annotations
 
+from operator import itemgetter
+
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, cg
@@ -17,7 +19,7 @@ from cesis_torch.methods.tilting.tables import design_matrix, sharing_matrix
 PENALTIES = ((0.02, np.inf), (1.0, np.inf), (1.0, 1.0), (3.0, 12.0), (20.0, 100.0))
 """Of the shared effects and of the positions' own. Held-out runs choose."""
 
-MOST_DRAWS, ITERATIONS = 220_000, 40
+MOST_DRAWS, ITERATIONS, REWEIGHTINGS = 220_000, 40, 3
 LARGEST_TILT = 25.0
 
 
@@ -28,9 +30,9 @@ def fit_effects(history: History, level: float, rng: np.random.Generator) -> Tab
     if len(runs) < 16 or not runs.families or not np.ptp(runs.severity):
         return {}
     # Far past the threshold, the output says nothing more about failure.
-    low, middle = np.quantile(runs.severity, [0.005, 0.5])
-    scale = max(abs(level - middle), abs(level - low) / 4, 1e-300)
-    y = (runs.severity.clip(max=max(level, middle) + 3 * scale).clip(low) - level) / scale
+    low = np.quantile(runs.severity, 0.005)
+    scale = abs(level - low) or np.ptp(runs.severity)
+    y = (runs.severity.clip(low, max(level, low) + 3 * scale) - level) / scale
     local = design_matrix(runs)
     sharing = sharing_matrix(runs)
     slopes = np.concatenate([_slopes(f) for f in runs.families])
@@ -46,14 +48,25 @@ def fit_effects(history: History, level: float, rng: np.random.Generator) -> Tab
 
     held = rng.random(len(y)) < 0.2
     train, test = design[~held], design[held]
-    errors = [
-        np.square(test @ _ridge(train, y[~held], penalty(pair), ITERATIONS // 2) - y[held]).sum()
-        for pair in PENALTIES
-    ]
-    if min(errors) >= np.square(y[held] - y[~held].mean()).sum():
+
+    def trial(penalties: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
+        fitted = _ridge(train, y[~held], penalties, ITERATIONS // 2)
+        return np.square(test @ fitted - y[held]).sum(), penalties, fitted
+
+    error, penalties, fitted = min((trial(penalty(pair)) for pair in PENALTIES), key=itemgetter(0))
+    for _ in range(REWEIGHTINGS):
+        # Few of many categories may matter. Reweighted ridge regression finds such sparse effects.
+        sizes = np.square(fitted) / max(np.square(fitted[2:]).max(initial=0.0), 1e-300)
+        sparser = trial(
+            np.where(np.isinf(penalties) | (used < 2), penalties, 0.05 / (sizes + 0.002))
+        )
+        if sparser[0] > 0.9 * error:
+            break
+        error, penalties, fitted = sparser
+    if error >= np.square(y[held] - y[~held].mean()).sum():
         return {}
     solution = np.zeros(sum(widths))
-    solution[used] = _ridge(design, y, penalty(PENALTIES[np.argmin(errors)]), 2 * ITERATIONS)
+    solution[used] = _ridge(design, y, penalties, 2 * ITERATIONS)
     (intercept, slope), shared, own = np.split(solution, np.cumsum(widths)[:2])
     flat = slope * slopes + sharing @ shared + own
     parts = np.split(flat, np.cumsum([f.slots * f.width for f in runs.families])[:-1])

@@ -31,14 +31,16 @@ class Mixture(NamedTuple):
     tables: list[Table]
 
 
-def fit_tables(elite: Elite, base: Table, rng: np.random.Generator) -> tuple[Table, Mixture]:
+def fit_tables(
+    elite: Elite, base: Table, rng: np.random.Generator, *, mixed: bool
+) -> tuple[Table, Mixture]:
     """The best single tilt and the best mixture, both shrunk to a multiple of ``base``."""
     runs, weights = elite.runs, elite.weights
     multiples = [{kind: s * theta for kind, theta in base.items()} for s in (0, 0.5, 0.75, 1, 1.3)]
     base = max(multiples[: 1 + 4 * bool(base)], key=lambda t: weights @ log_ratios(runs, t))
     single = _maximise(runs, weights, base)
     most = min(MOST_COMPONENTS, MOST_CELLS // max(1, sum(f.slots * f.width for f in runs.families)))
-    if most < 2 or len(runs) < 16:
+    if not mixed or most < 2 or len(runs) < 16:
         return single, Mixture(np.ones(1), [single])
     held = rng.random(len(runs)) < 0.3
     train, test = weights * ~held, weights * held / max(weights @ held, 1e-300)
