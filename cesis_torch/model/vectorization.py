@@ -68,6 +68,10 @@ class _Held(GivenInputs):
         if msg["value"] is None:
             # Samplers that reject would shift the stream under any later draw.
             with torch.random.fork_rng(None if torch.cuda.is_initialized() else []):
+                if not self._earlier.get(
+                    name
+                ):  # The same draw at every step might never end a loop.
+                    torch.default_generator.manual_seed(torch.initial_seed() + len(self.names) + 1)
                 msg["value"] = msg["fn"](*msg["args"], **msg["kwargs"]).clone()
         value = msg["value"]
         if self.watch.memory is not None:
