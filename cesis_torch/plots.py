@@ -15,6 +15,7 @@ from numpy.typing import ArrayLike, NDArray
 from scipy import ndimage
 
 from cesis_torch.answers.columns import Columns
+from cesis_torch.answers.face import ResultLike
 from cesis_torch.answers.failures import prior_weights
 from cesis_torch.answers.report import event_name
 from cesis_torch.estimation import estimator
@@ -24,18 +25,17 @@ from cesis_torch.estimation.rebalancing import rebalance
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-    from cesis_torch.result import Result
-
 __all__ = ["convergence", "exceedance", "failures", "proposals", "weights"]
 
 MAX_POINTS = 4000  # More only overprint, and swell a vector file.
 MAX_ROUNDS = 6  # As many shades as the eye tells apart.
 BINS = 240  # Finer than the smoothing, so that no steps show.
 SMOOTHING = 0.08  # The kernel's width over the range, for an effective sample size of 1; by eye.
+NEAR = 3  # An early estimate up to this many times the last stays in view.
 MAIN, ALARM, MUTED = "tab:blue", "tab:red", "0.6"
 
 
-def convergence(result: Result, *, ax: Axes | None = None) -> Axes:
+def convergence(result: ResultLike, *, ax: Axes | None = None) -> Axes:
     """The pooled estimate after each round, with its 95% interval and each round's own estimate."""
     ax = _axes(ax, result)
     rounds, event, history = result.record.rounds, result.record.event, result.history
@@ -53,13 +53,15 @@ def convergence(result: Result, *, ax: Axes | None = None) -> Axes:
     # Early intervals can span many decades, and would flatten the rest.
     span = max(10 * (high[-1] - low[-1]), 1e-6 * high[-1])
     bottom, top = max(min(low), low[-1] - span), min(max(high), high[-1] + span)
+    near = [value for value in pooled if value < NEAR * high[-1]]
+    bottom, top = min([bottom, *near]), max([top, *near])
     ax.set_ylim(max(bottom - 0.05 * (top - bottom), 0), top + 0.05 * (top - bottom))
     ax.set(xlabel="simulator runs", ylabel=event_name(event.tail, event.threshold))
     ax.legend()
     return ax
 
 
-def proposals(result: Result, x: str | int = 0, *, ax: Axes | None = None) -> Axes:
+def proposals(result: ResultLike, x: str | int = 0, *, ax: Axes | None = None) -> Axes:
     """Where each round put its runs along one input, over that input's own distribution.
 
     Both are smoothed histograms of the recorded runs, in the input's own units. An input that was
@@ -102,7 +104,9 @@ def proposals(result: Result, x: str | int = 0, *, ax: Axes | None = None) -> Ax
     return ax
 
 
-def exceedance(result: Result, levels: ArrayLike | None = None, *, ax: Axes | None = None) -> Axes:
+def exceedance(
+    result: ResultLike, levels: ArrayLike | None = None, *, ax: Axes | None = None
+) -> Axes:
     """The exceedance curve with its 95% interval, dotted where the runs cannot support it."""
     curve = result.exceedance(None if levels is None else np.unique(levels))
     ax = _axes(ax, result)
@@ -126,7 +130,7 @@ def exceedance(result: Result, levels: ArrayLike | None = None, *, ax: Axes | No
 
 
 def failures(
-    result: Result, x: str | int = 0, y: str | int | None = None, *, ax: Axes | None = None
+    result: ResultLike, x: str | int = 0, y: str | int | None = None, *, ax: Axes | None = None
 ) -> Axes:
     """Safe and failed runs in two inputs. A failure's area grows with its part in the estimate.
 
@@ -165,7 +169,7 @@ def failures(
     return ax
 
 
-def weights(result: Result, *, ax: Axes | None = None) -> Axes:
+def weights(result: ResultLike, *, ax: Axes | None = None) -> Axes:
     """Each failed run's share of the estimate, heaviest first. Flat is good; a spike is not."""
     ax = _axes(ax, result)
     log_weights = estimator.failure_log_weights(result.record.rounds, result.record.event)
@@ -192,14 +196,14 @@ def _pyplot() -> Any:
     return pyplot
 
 
-def _axes(ax: Axes | None, result: Result) -> Axes:
+def _axes(ax: Axes | None, result: ResultLike) -> Axes:
     axes = _pyplot().subplots(layout="constrained")[1] if ax is None else ax
     if not result.reliable:
         axes.set_title("not reliable", loc="right", color=ALARM)
     return axes
 
 
-def _column(result: Result, key: str | int) -> int:
+def _column(result: ResultLike, key: str | int) -> int:
     names = Columns(result.record.layout).names
     if isinstance(key, str) and key in names:
         return names.index(key)

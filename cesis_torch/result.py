@@ -8,24 +8,30 @@ import os
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict
 from functools import cached_property
+from pathlib import Path
 from typing import Any
 
 from numpy.typing import ArrayLike, NDArray
 from torch import Tensor
 from torch.distributions import Distribution
 
-from cesis_torch.answers import broken, report, tables
+from cesis_torch.answers import broken, measures, report, reweighting, tables
 from cesis_torch.answers.columns import Columns
 from cesis_torch.answers.curve import Curve, Exceedance, Quantile
+from cesis_torch.answers.design_point import DesignPoint, find_design_point
+from cesis_torch.answers.display import Rows
 from cesis_torch.answers.failures import Driver, FailedRuns, find_drivers, require_some
 from cesis_torch.answers.hot_spots import HotSpot, find_hot_spots
+from cesis_torch.answers.sensitivity import Sensitivity, find_sensitivities
 from cesis_torch.estimation import diagnostics, estimator
 from cesis_torch.estimation.probability import Reporter
 from cesis_torch.estimation.records import Note, Space
 from cesis_torch.model.guide import make_guide
 from cesis_torch.model.simulator import Simulator
+from cesis_torch.reporting import write_report
 from cesis_torch.settings import MAX_SEED, whole_number
 from cesis_torch.storage import files
+from cesis_torch.storage.entries import as_path
 from cesis_torch.storage.record import StudyRecord
 
 
@@ -51,6 +57,7 @@ class Result:
     def __init__(self, record: StudyRecord, simulator: Simulator | None = None) -> None:
         self.record = record
         self._simulator = simulator
+        self._origin: Result | None = None  # The result that this one is a reweighting of.
         self._rounds = tuple(record.rounds)
         self._event = record.event
         self._reporter = Reporter(self._rounds, self._event)
@@ -73,6 +80,11 @@ class Result:
     def interval(self, level: float = 0.95) -> tuple[float, float]:
         """A confidence interval within [0, 1]. With no failure seen, 0 and an upper bound."""
         return self._reporter.interval(level)
+
+    @property
+    def reliability_index(self) -> measures.ReliabilityIndex:
+        """``-Phi^-1(probability)``: a float with ``std_error``, ``low`` and ``high``."""
+        return measures.reliability_index(self._reporter)
 
     @property
     def threshold(self) -> float:
@@ -137,6 +149,8 @@ class Result:
     @cached_property
     def guide(self) -> Callable[..., Any]:
         """A Pyro guide that draws the input sites from ``proposal``, in their own units."""
+        if self._origin is not None:
+            return self._origin.guide
         if self._simulator is None:
             raise ValueError(
                 "A guide needs the model, which a file does not hold. Give it when you load: "
@@ -168,12 +182,60 @@ class Result:
 
     def hot_spots(self) -> list[HotSpot]:
         """The separate failure regions, each with its share of the probability, largest first."""
-        return find_hot_spots(self._failed, lambda: self._reporter.balanced, self.record.layout)
+        spots = find_hot_spots(self._failed, lambda: self._reporter.balanced, self.record.layout)
+        return Rows(spots)
 
     def drivers(self) -> list[Driver]:
         """How much each input or recorded value has to do with failure, most first."""
         require_some(self._estimate.value > 0)
-        return find_drivers(self._reporter.balanced, self._event, self._columns)
+        return Rows(find_drivers(self._reporter.balanced, self._event, self._columns))
+
+    def design_point(self) -> DesignPoint:
+        """The most likely failing inputs in standard normal space, as values by site."""
+        return find_design_point(self._failed, self.record, self.reliable)
+
+    def expected_shortfall(self) -> measures.Shortfall:
+        """The mean output given failure, with its error."""
+        return measures.expected_shortfall(self._rounds, self._event, self.reliable)
+
+    def reweight(
+        self,
+        other_model: Callable[..., Any],
+        *,
+        args: Sequence[Any] | None = None,
+        kwargs: Mapping[str, Any] | None = None,
+    ) -> Result:
+        """The result under the input distributions of ``other_model``, with no new run.
+
+        That model runs only as far as its last input: the simulator and its noise stay the
+        study's. It gets the study's ``args`` and ``kwargs`` by default, if it can take them.
+        """
+        origin = self._origin or self
+        other = reweighting.stand_in(other_model, self._simulator, args, kwargs)
+        record = reweighting.reweighted(
+            origin.record, origin._simulator, other, reliable=origin.reliable
+        )
+        result = Result(record, other)
+        result._origin = origin
+        return result
+
+    def sensitivity(
+        self,
+        arguments: Mapping[str, float] | None = None,
+        *,
+        model: Callable[..., Any] | None = None,
+    ) -> list[Sensitivity]:
+        """The derivative of ``probability`` by each parameter of the inputs' distributions.
+
+        Args:
+            arguments: Take these keyword arguments of the model instead, with their values in the
+                study. Only their effect on the inputs' distributions counts.
+            model: In place of the study's, one that declares the same inputs.
+        """
+        found = find_sensitivities(
+            self.record, self._failed, self._simulator, model, arguments, reliable=self.reliable
+        )
+        return Rows(found)
 
     @property
     def crude_runs(self) -> float:
@@ -208,6 +270,11 @@ class Result:
     def to_json(self) -> str:
         """:meth:`summary` as strict JSON text."""
         return json.dumps(self.summary(), allow_nan=False, indent=2)
+
+    def report(self, path: str | os.PathLike[str]) -> Path:
+        """Write one self-contained HTML page: the answer, warnings, plots, settings, versions."""
+        write_report(self, self._summary, target := as_path(path, "path"))
+        return target
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write every run to one file, which :meth:`load` reads without the model."""

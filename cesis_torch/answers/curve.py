@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike, NDArray
 from scipy import special
 from torch import Tensor
 
+from cesis_torch.answers import display
 from cesis_torch.estimation import diagnostics, estimator
 from cesis_torch.estimation.probability import Reporter
 
@@ -33,6 +34,12 @@ class Exceedance:
     low: NDArray[np.float64]
     high: NDArray[np.float64]
     supported: NDArray[np.bool_]
+
+    def _repr_html_(self) -> str:
+        columns = vars(self)
+        return display.table(
+            list(columns), list(zip(*map(np.ravel, columns.values()), strict=True))
+        )
 
 
 @dataclass(frozen=True)

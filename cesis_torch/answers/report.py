@@ -25,8 +25,8 @@ def strict(value: Any) -> Any:
 
 
 def as_text(summary: Summary) -> str:
-    lines = [_headline(summary), *(f"  {label:<16}{text}" for label, text in _rows(summary))]
-    for label, text in _warnings(summary):
+    lines = [headline(summary), *(f"  {label:<16}{text}" for label, text in rows(summary))]
+    for label, text in warnings(summary):
         lines += textwrap.wrap(
             f"{label}: {text}", WIDTH, initial_indent="  ", subsequent_indent="    "
         )
@@ -35,11 +35,11 @@ def as_text(summary: Summary) -> str:
 
 def as_html(summary: Summary) -> str:
     style = "text-align:left" + ("" if summary["reliable"] else ";color:#d32f2f")
-    head = f'<tr><th colspan="2" style="{style}">{html.escape(_headline(summary))}</th></tr>'
+    head = f'<tr><th colspan="2" style="{style}">{html.escape(headline(summary))}</th></tr>'
     body = "".join(
         f'<tr><th style="text-align:left">{html.escape(label)}</th>'
         f'<td style="text-align:left">{html.escape(text)}</td></tr>'
-        for label, text in _rows(summary) + _warnings(summary)
+        for label, text in rows(summary) + warnings(summary)
     )
     # The classes stop notebooks from reading a site name with dollar signs as mathematics.
     return f'<table class="tex2jax_ignore mathjax_ignore">{head}{body}</table>'
@@ -50,7 +50,7 @@ def event_name(tail: str, threshold: float | str) -> str:
     return f"P(Y {'>' if tail == 'upper' else '<'} {level})"
 
 
-def _headline(summary: Summary) -> str:
+def headline(summary: Summary) -> str:
     name = event_name(summary["tail"], summary["threshold"])
     if not summary["failures"]:
         claim = f"{name} < {summary['interval'][1]:.3g}, no failure seen"
@@ -61,34 +61,38 @@ def _headline(summary: Summary) -> str:
     return claim if summary["reliable"] else f"NOT RELIABLE: {claim}"
 
 
-def _rows(summary: Summary) -> list[tuple[str, str]]:
+def rows(summary: Summary) -> list[tuple[str, str]]:
     error = summary["std_error"]
-    rows = [("95% interval", _span(summary["interval"], error))]
+    found = [("95% interval", _span(summary["interval"], error))]
     if summary["probability"]:
-        rows.append(("standard error", f"{error:.2g} ({100 * summary['cov']:.3g}%)"))
+        found.append(("standard error", f"{error:.2g} ({100 * summary['cov']:.3g}%)"))
     if aim := summary["quantile"]:
         value = _rounded(aim["value"], aim["std_error"])
         span = _span((aim["low"], aim["high"]), aim["std_error"])
-        rows.append(("quantile", f"{value} at p = {aim['probability']:g}, 95% interval {span}"))
+        found.append(("quantile", f"{value} at p = {aim['probability']:g}, 95% interval {span}"))
     stop = STOP_REASONS.get(summary["stop_reason"], summary["stop_reason"])
-    rows.append(("runs", f"{summary['runs']:,}, of which {summary['failures']:,} failed; {stop}"))
+    found.append(("runs", f"{summary['runs']:,}, of which {summary['failures']:,} failed; {stop}"))
     if summary["reliable"] and summary["crude_runs"] > 1.1 * summary["runs"]:
-        rows.append(("worth", f"{summary['crude_runs']:.2g} runs of crude Monte Carlo"))
+        found.append(("worth", f"{summary['crude_runs']:.2g} runs of crude Monte Carlo"))
     if summary["broken_runs"]:
         counted = f'{summary["broken_runs"]:,}, counted as "{summary["on_error"]}"'
         other = _rounded(summary["other_choice_probability"], error)
-        rows.append(("broken runs", f"{counted}; the other choice gives {other}"))
+        found.append(("broken runs", f"{counted}; the other choice gives {other}"))
     inputs = summary["inputs"]
     more = f" and {len(inputs) - SHOWN_INPUTS} more" if len(inputs) > SHOWN_INPUTS else ""
-    rows.append(("inputs", ", ".join(inputs[:SHOWN_INPUTS]) + more))
-    return rows
+    found.append(("inputs", ", ".join(inputs[:SHOWN_INPUTS]) + more))
+    return found
 
 
-def _warnings(summary: Summary) -> list[tuple[str, str]]:
+def warnings(summary: Summary) -> list[tuple[str, str]]:
     return [
         (f"{'warning' if note['serious'] else 'note'} [{note['code']}]", note["message"])
         for note in summary["warnings"]
     ]
+
+
+def with_error(value: float, error: float) -> str:
+    return f"{_rounded(value, error)} (standard error {error:.2g})"
 
 
 def _span(ends: tuple[float, float], error: float) -> str:

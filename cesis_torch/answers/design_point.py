@@ -1,0 +1,218 @@
+"""The design point: the failing inputs that are nearest the origin of standard normal space.
+
+A quadratic response surface is fitted to the runs around each failure region, and its design point
+is found by the iteration of Hasofer, Lind, Rackwitz and Fiessler. The scatter about the surface
+counts as one more normal coordinate, which is how noise enters.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from cesis_torch.answers import regions
+from cesis_torch.answers.failures import FailedRuns
+from cesis_torch.answers.reweighting import is_reweighted
+from cesis_torch.estimation.diagnostics import MIN_FAILURES
+from cesis_torch.estimation.records import Event, Round
+from cesis_torch.model.layout import Layout
+from cesis_torch.storage.record import StudyRecord
+
+Floats = NDArray[np.float64]
+
+MAX_INPUTS = 100  # The fits' time grows with its square.
+MAX_CROSSED = 20  # With more inputs, the surface has no cross terms: they would number hundreds.
+RUNS_A_TERM, LEAST_RUNS_A_TERM = 16, 4  # Half of the runs must still fix the surface.
+NEAR_SHARE = 0.1  # Of all runs, if that is more: so many lie close to the failure region.
+MISFIT = 1.15  # A scatter that is measured on a few hundred runs grows by less through chance.
+MAX_REGIONS, RECENTRINGS, FOLDS, STEPS = 8, 4, 8, 300
+SETTLED = 1e-6  # The last step of the iteration, in standard deviations.
+SMOOTH = 0.01  # The scatter's share of the squared distance, below which its law cannot matter.
+SLACK = 0.02  # The share by which a failed run may be nearer than a smooth surface's point.
+
+
+class DesignPoint(dict[str, Tensor]):
+    """The design point's values by site name, in the inputs' own units.
+
+    Attributes:
+        std_error: Their errors, by site name. They cover chance, and the choice of the surface.
+        distance: From the origin of standard normal space: FORM's reliability index.
+        importance: By site name, its share of the squared distance. Noise has the rest.
+        supported: False if the result is not reliable, or if no smooth surface fits. The point is
+            then the nearest failed run.
+    """
+
+    std_error: dict[str, Tensor]
+    distance: float
+    importance: dict[str, float]
+    supported: bool
+
+
+class _Sample(NamedTuple):
+    """Runs: their normal coordinates, their margins over the threshold, and their inputs."""
+
+    points: Floats
+    margins: Floats
+    values: Floats
+
+    def rows(self, chosen: NDArray[np.intp] | NDArray[np.bool_]) -> _Sample:
+        return _Sample(*(column[chosen] for column in self))
+
+    def nearest(self, centre: Floats, count: int) -> _Sample:
+        return self.rows(np.argsort(np.square(self.points - centre).sum(1), kind="stable")[:count])
+
+
+class _Solution(NamedTuple):
+    point: Floats
+    noise: float
+    values: Floats
+    settled: bool
+    scatter: float
+    runs: int
+
+    @property
+    def distance(self) -> float:
+        return float(np.hypot(np.linalg.norm(self.point), self.noise))
+
+
+def find_design_point(failed: FailedRuns, record: StudyRecord, reliable: bool) -> DesignPoint:
+    _check_coordinates(failed, record)
+    layout = record.layout
+    sample = _usable_runs(record.rounds, record.event, layout)
+    size, dimension = sample.points.shape
+    crossed = dimension <= MAX_CROSSED and size >= RUNS_A_TERM * _terms(dimension, True)
+    if size < (least := LEAST_RUNS_A_TERM * _terms(dimension, crossed)):
+        raise ValueError(f"A design point among these inputs needs {least} runs. Raise the budget.")
+    fewest = max(RUNS_A_TERM * _terms(dimension, crossed), int(NEAR_SHARE * size))
+
+    def search(start: Floats) -> _Solution:
+        for _ in range(RECENTRINGS):
+            found = _solve(sample.nearest(start, fewest), start, crossed)
+            # More runs average more noise away. Take them until their misfit shows in the scatter.
+            limit = MISFIT * found.scatter
+            while found.runs < size:
+                wider = _solve(sample.nearest(start, 2 * found.runs), start, crossed)
+                if wider.scatter > limit:
+                    break
+                found = wider
+            start = found.point
+        return found
+
+    points, weights = (
+        failed.gather(lambda r: r.plan.points).cpu().numpy(),
+        failed.weights.cpu().numpy(),
+    )
+    labels, peaks = regions.split(points, weights)
+    largest = np.argsort(-np.bincount(labels, weights))[:MAX_REGIONS]
+    solutions = {int(label): search(points[peaks[label]]) for label in largest}
+    label = min(solutions, key=lambda k: (not solutions[k].settled, solutions[k].distance))
+    best = solutions[label]
+
+    near = sample.nearest(best.point, best.runs)
+    folds = np.arange(len(near.points)) % FOLDS
+    jackknife = [_solve(near.rows(folds != k), best.point, crossed).values for k in range(FOLDS)]
+    closer = _solve(near.nearest(best.point, len(near.points) // 2), best.point, crossed)
+    # The misfit falls more slowly than the runs do, so it is about twice what halving them shows.
+    variance = (FOLDS - 1) * np.var(jackknife, 0) + np.square(2 * (closer.values - best.values))
+    values = np.nan_to_num(failed.gather(lambda r: r.values).cpu().numpy())
+    radii = np.linalg.norm(points, axis=1)
+    fits = best.settled and closer.settled and near.margins.min() <= 0 < near.margins.max()
+    if best.noise**2 > SMOOTH * best.distance**2:
+        # Noise need not be normal. The region's mean assumes nothing, and lies close to its mode.
+        members = labels == label
+        variance += np.square(np.average(values[members], 0, weights[members]) - best.values)
+    elif radii.min() < (1 - SLACK) * best.distance:
+        fits = False
+    if not fits:  # As at a corner or a jump. The nearest failed run is then the better guess.
+        rows = np.argsort(radii)[:MIN_FAILURES]
+        best = best._replace(point=points[rows[0]], noise=0.0, values=values[rows[0]])
+        variance = np.square(values[rows] - best.values).mean(0)
+
+    def by_site(flat: Floats) -> dict[str, Tensor]:
+        return {site.name: site.cut(torch.from_numpy(flat)) for site in layout.sites}
+
+    answer = DesignPoint(by_site(np.clip(best.values, sample.values.min(0), sample.values.max(0))))
+    answer.std_error, answer.distance = by_site(np.sqrt(variance)), best.distance
+    shares = np.square(best.point / (best.distance or 1.0))
+    answer.importance = {site.name: float(shares[site.coordinates].sum()) for site in layout.sites}
+    answer.supported = reliable and bool(fits)
+    return answer
+
+
+def _check_coordinates(failed: FailedRuns, record: StudyRecord) -> None:
+    layout = record.layout
+    ratios = failed.gather(lambda r: r.log_weights - r.plan.log_weights)
+    natural = any(r.plan.space != "normal" for r in record.rounds)
+    if natural or is_reweighted(record.settings) or float(failed.weights @ ratios.abs()) > SLACK:
+        raise ValueError(
+            "A design point lies in the inputs' standard normal space, and these runs do not: the "
+            "method works in natural units, the result is reweighted, or an input has no exact "
+            "map. `hot_spots()` gives the mean of each failure region."
+        )
+    if layout.dimension > MAX_INPUTS:
+        raise ValueError(
+            f"A design point is found among at most {MAX_INPUTS} input variables, and there are "
+            f"{layout.dimension:,}. `hot_spots()` gives the mean of each failure region."
+        )
+
+
+def _usable_runs(rounds: Sequence[Round], event: Event, layout: Layout) -> _Sample:
+    sample = _Sample(
+        torch.cat([r.plan.points for r in rounds]).cpu().numpy(),
+        torch.cat([event.severity(r) - event.level for r in rounds]).cpu().numpy(),
+        torch.cat([r.values for r in rounds]).cpu().numpy(),
+    )
+    sample = sample.rows(np.isfinite(sample.margins) & np.isfinite(sample.values).all(1))
+    for site in layout.sites:
+        values = sample.values[:, site.values]
+        if site.dimension != site.width or (len(values) and (values == values.round()).all()):
+            raise ValueError(
+                f"A design point needs a continuous value for each normal coordinate, and "
+                f"{site.name!r} is discrete, a mixture or the like. See `hot_spots()`."
+            )
+    return sample
+
+
+def _terms(dimension: int, crossed: bool) -> int:
+    return 1 + dimension + (dimension * (dimension + 1) // 2 if crossed else dimension)
+
+
+def _solve(near: _Sample, centre: Floats, crossed: bool) -> _Solution:
+    """Fit the surface around ``centre``, and the inputs too, which then need no model."""
+    dimension = len(centre)
+    left, right = np.triu_indices(dimension) if crossed else np.diag_indices(dimension)
+
+    def features(points: Floats) -> Floats:
+        x = points - centre
+        return np.concatenate([np.ones_like(x[..., :1]), x, x[..., left] * x[..., right]], -1)
+
+    design = features(near.points)
+    fit: Any = np.linalg.lstsq(design, np.column_stack([near.margins, near.values]), rcond=None)[0]
+    surface, curvature = fit[:, 0], np.zeros((dimension, dimension))
+    curvature[left, right] = surface[1 + dimension :]
+    curvature = curvature + curvature.T
+    freedom = max(len(design) - len(surface), 1)
+    scatter = float(np.sqrt(np.square(near.margins - design @ surface).sum() / freedom))
+    point, noise, reach = centre, 0.0, float(np.linalg.norm(near.points - centre, axis=1).max())
+    for _ in range(STEPS):
+        slope = surface[1 : 1 + dimension] + curvature @ (point - centre)
+        if not (steepness := slope @ slope + scatter**2) > 0:
+            break
+        length = (slope @ point - features(point) @ surface) / steepness
+        move, noise = length * slope - point, length * scatter
+        if np.linalg.norm(point + move - centre) > 4 * reach + 1:
+            move *= reach / np.linalg.norm(move)  # The surface means nothing far from its runs.
+        if np.linalg.norm(move) < SETTLED:
+            inside = bool(np.linalg.norm(point - centre) <= reach)
+            return _Solution(
+                point, noise, features(point) @ fit[:, 1:], inside, scatter, len(design)
+            )
+        # Full steps oscillate where the surface curves strongly away from the origin.
+        damping = 1 / (1 + abs(length) * np.abs(curvature).sum(1).max())
+        point = point + damping * move
+    return _Solution(centre, noise, fit[0, 1:], False, scatter, len(design))

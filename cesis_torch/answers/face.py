@@ -1,0 +1,33 @@
+"""What pictures and reports read of a ``Result``, which lies in a later layer than they do."""
+
+from __future__ import annotations
+
+from typing import Any, Protocol
+
+from cesis_torch.answers.curve import Exceedance
+from cesis_torch.answers.design_point import DesignPoint
+from cesis_torch.answers.failures import Driver
+from cesis_torch.answers.hot_spots import HotSpot
+from cesis_torch.answers.measures import ReliabilityIndex, Shortfall
+from cesis_torch.answers.tables import HistoryRow
+from cesis_torch.storage.record import StudyRecord
+
+
+class ResultLike(Protocol):
+    record: StudyRecord
+
+    @property
+    def reliable(self) -> bool: ...
+    @property
+    def threshold(self) -> float: ...
+    @property
+    def reliability_index(self) -> ReliabilityIndex: ...
+    @property
+    def history(self) -> list[HistoryRow]: ...
+    @property
+    def input_names(self) -> tuple[str, ...]: ...
+    def exceedance(self, levels: Any = None) -> Exceedance: ...
+    def drivers(self) -> list[Driver]: ...
+    def hot_spots(self) -> list[HotSpot]: ...
+    def design_point(self) -> DesignPoint: ...
+    def expected_shortfall(self) -> Shortfall: ...

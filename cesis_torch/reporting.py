@@ -1,0 +1,117 @@
+"""What goes into the report of a result: the answer, warnings, plots, settings and versions."""
+
+from __future__ import annotations
+
+import importlib.util
+import io
+import math
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from cesis_torch import plots
+from cesis_torch.answers import display, page, report
+from cesis_torch.answers.face import ResultLike
+
+SHOWN_ROWS = 12  # Of a table with a row an input. A colleague reads the first few.
+FIGURE_INCHES, DOTS_AN_INCH = (5.2, 3.6), 150  # Sharp at half the page's width.
+
+
+def write_report(result: ResultLike, summary: report.Summary, path: Path) -> None:
+    if path.is_file():
+        with path.open("rb") as file:
+            if file.read(15) == b"SQLite format 3":
+                raise ValueError(f"{path} holds a study. Give the report a path of its own.")
+    text = page.page(
+        report.headline(summary), _sections(result, summary), alarm=not result.reliable
+    )
+    path.write_text(text, encoding="utf-8", errors="replace")
+
+
+def _sections(result: ResultLike, summary: report.Summary) -> Iterator[str]:
+    drivers = []
+    for label, text in report.warnings(summary):
+        yield page.paragraph(f"{label}: {text}", label.split()[0])
+    yield page.section("Answer", page.facts([*report.rows(summary), *_measures(result)]))
+    with suppress(ValueError):  # No failure counts, as a warning says.
+        drivers = result.drivers()[:SHOWN_ROWS]
+    yield page.section("Plots", _plots(result, [driver.name for driver in drivers[:2]]))
+    if drivers:
+        header = "name", "influence", "error", "beyond chance", "median", "median given failure"
+        rows = [
+            (d.name, d.influence, d.std_error, d.clear, d.median, d.failure_median) for d in drivers
+        ]
+        scale = "Influence is 0 if failure does not depend on a value, and 1 if it alone decides."
+        yield page.section(
+            "What drives failure", page.paragraph(scale), display.table(header, rows)
+        )
+        yield page.section("Failure regions", _or_reason(_regions, result))
+        yield page.section("Design point", _or_reason(_design_point, result))
+    keys = "round", "runs", "failures", "broken", "share", "probability", "std_error"
+    titles = "round", "runs", "failures", "broken", "pooling weight", "estimate so far", "error"
+    rounds = [[row[key] for key in keys] for row in result.history]  # type: ignore[literal-required]
+    yield page.section("Rounds", display.table(titles, rounds))
+    settings = result.record.settings.items()
+    given = ((k, v) for k, v in settings if v is not None and k != "method_settings")
+    yield page.section("Settings", page.facts(given))
+    yield page.section("Versions that wrote this page", page.facts(page.versions()))
+
+
+def _measures(result: ResultLike) -> Iterator[tuple[str, str]]:
+    index = result.reliability_index
+    if math.isinf(index):
+        bound = f"below {index.high:.3g}" if index < 0 else f"above {index.low:.3g}"
+        yield "reliability index", bound
+        return
+    yield "reliability index", report.with_error(index, index.std_error)
+    with suppress(ValueError):  # Some failures have no output.
+        mean = result.expected_shortfall()
+        doubt = "" if mean.supported else ", not supported by the runs"
+        yield "mean output given failure", report.with_error(mean.value, mean.std_error) + doubt
+
+
+def _or_reason(part: Callable[[ResultLike], str], result: ResultLike) -> str:
+    try:
+        return part(result)
+    except ValueError as reason:
+        return page.paragraph(str(reason))
+
+
+def _regions(result: ResultLike) -> str:
+    rows = [(s.share, s.std_error, s.failures, s.mean) for s in result.hot_spots()]
+    return display.table(("share", "error", "failed runs", "mean inputs"), rows)
+
+
+def _design_point(result: ResultLike) -> str:
+    point = result.design_point()
+    text = f"The likeliest failure, at a distance of {point.distance:.3g} in standard normal space."
+    doubt = "" if point.supported else " The runs give only a rough guess of it."
+    rows = [(name, point[name], point.std_error[name], point.importance[name]) for name in point]
+    rows.sort(key=lambda row: -row[3])
+    header = "input", "value", "error", "importance factor"
+    return page.paragraph(text + doubt) + display.table(header, rows[:SHOWN_ROWS])
+
+
+def _plots(result: ResultLike, leading: list[str]) -> str:
+    if importlib.util.find_spec("matplotlib") is None:
+        return page.paragraph('Plots need matplotlib: pip install "cesis_torch[plot]".')
+    from matplotlib.figure import Figure  # Not pyplot, which would keep the figures and show them.
+
+    drawings: list[tuple[str, Callable[..., Any], list[str]]] = [
+        ("The estimate after each round.", plots.convergence, []),
+        ("The chance of passing other levels.", plots.exceedance, []),
+        ("The runs. A failure's area shows its weight.", plots.failures, leading),
+        ("Each failure's share of the estimate. Flat is good.", plots.weights, []),
+    ]
+    pictures, missing = [], ""
+    for caption, draw, names in drawings:
+        figure, buffer = Figure(FIGURE_INCHES, DOTS_AN_INCH, layout="constrained"), io.BytesIO()
+        try:
+            draw(result, *names, ax=figure.subplots())
+            figure.savefig(buffer, format="png", metadata={"Software": None})
+        except ValueError as reason:
+            missing += page.paragraph(f"The plot of {draw.__name__} cannot be drawn: {reason}")
+        else:
+            pictures.append((caption, buffer.getvalue()))
+    return page.figures(pictures) + missing

@@ -1,0 +1,193 @@
+import math
+from dataclasses import replace
+
+import pyro
+import pyro.distributions as dist
+import pytest
+import torch
+from scipy import special, stats
+
+import cesis_torch as cesis
+
+ERRORS = 4.5  # With 15 degrees of freedom or more, under 1 false alarm in 2,000 a comparison.
+
+
+def crude(model, threshold, budget=8000, **options):
+    options = {"method": cesis.Crude(), "vectorized": True, "seed": 0} | options
+    return cesis.estimate(model, threshold, budget=budget, **options)
+
+
+def assert_right(result, exact):
+    assert result.reliable, result.warnings
+    assert abs(result.probability - exact) < ERRORS * result.std_error < exact / 2
+
+
+def chain(mean=10.0, spread=2.0, noise=1.0):
+    x = pyro.sample("x", dist.Normal(mean, spread))
+    y = pyro.sample("y", dist.Normal(3 * x, 4.0))
+    return pyro.sample("output", dist.Normal(y, noise))
+
+
+def exact(mean=10.0, spread=2.0):
+    return special.ndtr((3 * mean - 58) / math.sqrt(9 * spread**2 + 17))
+
+
+@pytest.fixture(scope="module")
+def result():
+    return cesis.estimate(chain, 58.0, inputs=["x", "y"], budget=3000, vectorized=True, seed=0)
+
+
+@pytest.mark.parametrize("change", [{"mean": 11.0}, {"mean": 9.0}, {"spread": 1.7}, {}])
+def test_other_distributions_of_dependent_inputs(result, change):
+    assert_right(result.reweight(chain, kwargs=change), exact(**change))
+
+
+def test_the_other_model_may_only_declare_its_inputs_and_only_one_row_at_a_time():
+    def declared():
+        x = pyro.sample("x", dist.Normal(10.5, 2.0))
+        pyro.sample("y", dist.Normal(3 * x.mean(), 4.0))  # In a batch, it would mix the rows.
+        raise AssertionError("The simulator ran.")
+
+    small = crude(chain, 30.0, 300, inputs=["x", "y"])
+    expected = small.reweight(chain, kwargs={"mean": 10.5}).probability
+    assert small.reweight(declared).probability == pytest.approx(expected, rel=1e-5)
+
+
+def test_a_reweighted_result_answers_under_the_other_distributions(result, tmp_path):
+    other = result.reweight(chain, kwargs={"mean": 11.0})
+    assert other.reweight(chain, kwargs={"mean": 10.0}).probability == result.probability
+    row, spread = other.sensitivity()[1], math.sqrt(53)
+    assert row.name == "x.loc"
+    assert abs(row.derivative - 3 / spread * stats.norm.pdf(25 / spread)) < ERRORS * row.std_error
+    other.save(path := tmp_path / "other")
+    assert cesis.Result.load(path).summary() == other.summary()
+    with pytest.raises(cesis.CheckpointMismatchError, match="reweighted"):
+        cesis.estimate(
+            chain, 58.0, inputs=["x", "y"], budget=4000, vectorized=True, checkpoint=path
+        )
+
+
+def pair(second):
+    def model():
+        x, y = pyro.sample("x", dist.Normal(0.0, 1.0)), pyro.sample("y", second)
+        return torch.maximum(x, y - 5)
+
+    return model
+
+
+def test_a_rare_far_mode_that_no_run_has_is_not_covered():
+    """The weights are all but equal, and the estimate is half of the truth."""
+    mixture = dist.MixtureSameFamily(
+        dist.Categorical(torch.tensor([0.98, 0.02])), dist.Normal(torch.tensor([0.0, 9.0]), 0.5)
+    )
+    other = crude(pair(dist.Normal(0.0, 1.0)), 2.0).reweight(pair(mixture))
+    assert other.warning_codes[0] == "not-covered"
+    assert "could lie" in other.warnings[0]
+    assert not other.reliable
+
+
+def test_one_heavier_tail_among_many_inputs_is_not_covered():
+    def model(df):
+        x = pyro.sample("x", dist.StudentT(torch.tensor([df] + [1e3] * 39), 0.0, 1.0).to_event(1))
+        return torch.maximum(x[..., 1], x[..., 0] - 4)
+
+    other = crude(model, 2.3, args=(1e3,)).reweight(model, args=(2.0,))
+    assert "could lie" in other.warnings[0]
+    assert not other.reliable
+
+
+def test_a_far_shift_is_not_covered(result):
+    for mean in 0.0, 60.0:
+        other = result.reweight(chain, kwargs={"mean": mean, "spread": 0.3})
+        assert "not-covered" in other.warning_codes
+        assert not other.reliable
+
+
+def test_the_support_may_shrink_but_not_grow():
+    def model(high):
+        x = pyro.sample("x", dist.Uniform(0.0, high))
+        pyro.sample("y", dist.Exponential(high - x))  # It would raise off the support.
+        return x
+
+    wide = crude(model, 0.8, args=(1.0,), inputs=["x"])
+    assert_right(wide.reweight(model, args=(0.9,)), 1 / 9)
+    assert not wide.reweight(model, args=(0.7,)).reliable
+    with pytest.raises(cesis.ModelError, match="support has grown"):
+        wide.reweight(model, args=(1.00001,))
+
+
+def test_discrete_inputs():
+    def model(*probs):
+        kind = pyro.sample("kind", dist.Categorical(torch.tensor(probs)))
+        return (kind == 1) | (kind == 2)
+
+    def study(*probs):
+        return crude(model, 0.5, args=probs, inputs=["kind"])
+
+    assert_right(study(0.5, 0.1, 0.1, 0.3).reweight(model, args=(0.6, 0.05, 0.02, 0.33)), 0.07)
+    other = 0.6, 1e-5, 1e-5, 0.4
+    assert not study(0.5, 1e-12, 0.1, 0.4).reweight(model, args=other).reliable
+    with pytest.raises(cesis.ModelError, match="support has grown"):
+        study(0.5, 0.0, 0.1, 0.4).reweight(model, args=other)
+    with pytest.raises(cesis.ModelError, match="no ratio"):
+        study(0.5, 0.1, 0.1, 0.3).reweight(lambda: pyro.sample("kind", dist.Uniform(0.0, 3.0)))
+
+
+class Unnormalised(dist.Exponential):
+    def log_prob(self, value):
+        return -self.rate * value
+
+
+def test_a_log_prob_that_is_not_the_density_is_refused():
+    study = crude(lambda: pyro.sample("x", dist.Exponential(1.0)), 1.0, 300)
+    with pytest.raises(cesis.ModelError, match="not the density"):
+        study.reweight(lambda: pyro.sample("x", Unnormalised(2.0)))
+
+
+def test_noise_must_stay_as_it_was_and_apart_from_the_inputs(result):
+    def model(chance, effect):
+        rare = pyro.sample("rare", dist.Bernoulli(chance))
+        return pyro.sample("x", dist.Normal(effect * rare, 1.0)) + rare
+
+    plain = crude(model, 1.0, args=(1e-3, 0.0))
+    with pytest.raises(cesis.ModelError, match="not an input"):
+        plain.reweight(model, args=(2e-3, 0.0))
+    with pytest.raises(cesis.ModelError, match="depends on noise"):
+        plain.reweight(model, args=(1e-3, 1.0))
+    with pytest.raises(cesis.ModelError, match="depends on noise"):
+        crude(model, 1.0, args=(1e-3, 1.0)).reweight(model, args=(1e-3, 0.0))
+    assert result.reweight(chain, kwargs={"noise": 5.0}).warning_codes[0] == "same-inputs"
+
+
+def test_other_sites_are_refused(result):
+    with pytest.raises(cesis.ModelError, match="did not draw the study's input 'y'"):
+        result.reweight(lambda: pyro.sample("x", dist.Normal(0.0, 1.0)))
+    with pytest.raises(cesis.ModelError, match="has shape"):
+        result.reweight(lambda: pyro.sample("x", dist.Normal(torch.zeros(2), 1.0)))
+
+
+def test_without_the_studys_own_model_coverage_is_unchecked(result, tmp_path):
+    result.save(path := tmp_path / "study")
+    for own in {}, {"model": chain, "kwargs": {"mean": 11.0}}:
+        other = cesis.Result.load(path, **own).reweight(chain, kwargs={"mean": 11.0})
+        assert other.warning_codes[0] == "coverage-unchecked"
+        assert abs(other.probability - exact(11.0)) < ERRORS * other.std_error
+
+
+def test_a_file_without_densities_needs_the_model(result, tmp_path):
+    rounds = [replace(r, runs=replace(r.runs, log_prior=None)) for r in result.record.rounds]
+    cesis.Result(replace(result.record, rounds=rounds)).save(path := tmp_path / "old")
+    assert_right(cesis.Result.load(path, chain).reweight(chain, kwargs={"mean": 11.0}), exact(11.0))
+    for own in {}, {"model": chain, "kwargs": {"mean": 10.1}}:
+        with pytest.raises(cesis.ModelError, match="has not kept"):
+            cesis.Result.load(path, **own).reweight(chain)
+
+
+def test_an_unreliable_study_gives_no_reliable_reweighting():
+    def model(mean):
+        x = pyro.sample("x", dist.Normal(mean, 1.0))
+        return torch.where(x.abs() < 0.7, torch.nan, x)
+
+    study = crude(model, 1.0, args=(0.0,), on_error="failure")
+    assert not study.reliable
+    assert "not reliable itself" in study.reweight(model, args=(0.6,)).warnings[0]
