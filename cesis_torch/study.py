@@ -2,19 +2,20 @@
 
 from __future__ import annotations
 
+import dataclasses
 import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
-from dataclasses import replace
 from typing import Any
 
 import torch
 
+from cesis_torch.answers.reweighting import is_reweighted
 from cesis_torch.estimation.records import OnError, Tail
 from cesis_torch.loop import progress as progress_bars
 from cesis_torch.loop import running
 from cesis_torch.loop.batch import Batch
-from cesis_torch.loop.errors import StudyInterrupted
+from cesis_torch.loop.errors import interruption
 from cesis_torch.loop.loop import Loop
 from cesis_torch.loop.telling import Desk
 from cesis_torch.methods.adaptive import Adaptive
@@ -22,7 +23,9 @@ from cesis_torch.methods.base import Method
 from cesis_torch.model.simulator import DEFAULT_MEMORY_LIMIT, Simulator
 from cesis_torch.result import Result
 from cesis_torch.settings import Settings, flag, usable_device, whole_number
+from cesis_torch.storage import files
 from cesis_torch.storage.entries import as_path
+from cesis_torch.storage.errors import CheckpointMismatchError
 from cesis_torch.storage.journal import Journal
 from cesis_torch.workers.pools import pool_for
 
@@ -103,6 +106,30 @@ class Study:
         self._desk = Desk(self._loop)
         self._loop.refresh()
 
+    @classmethod
+    def open(
+        cls,
+        path: str | os.PathLike[str],
+        model: Callable[..., Any],
+        *,
+        method: Method | None = None,
+        **changes: Any,
+    ) -> Study:
+        """Go on from a checkpoint or a saved result, with the settings that it holds.
+
+        Args:
+            method: Needed only for one that holds code or a distribution, which no file keeps.
+            changes: The model's ``args`` and ``kwargs``, a ``device``, and what :meth:`run` can
+                change.
+        """
+        stored = files.read(path)[0].settings
+        if is_reweighted(stored):
+            raise CheckpointMismatchError(
+                f"{path} holds a reweighted result, to which no run can be added. Read it with "
+                "Result.load, or open the study that it came from."
+            )
+        return cls(model, checkpoint=path, **vars(Settings.from_json(stored, method)) | changes)
+
     @property
     def done(self) -> bool:
         """Whether the budget is spent or ``target_cov`` is met."""
@@ -120,12 +147,14 @@ class Study:
         with self._loop.session():
             return self._desk.ask(count)
 
-    def tell(self, batch: Any, outputs: Any) -> None:
+    def tell(self, batch: Any, outputs: Any, *, replace: bool = False) -> None:
         """Enter outputs, in any order and in any parts. To tell the same twice does no harm.
 
         Args:
             batch: A batch, a part of one, a single run, or run ids.
             outputs: One number for each. NaN or None marks a broken run.
+            replace: Correct outputs that are already entered. Rounds that were planned from them
+                stand, and the estimate stays unbiased.
 
         Raises:
             ValueError: A run is unknown, or already has another output. Nothing is entered.
@@ -133,7 +162,22 @@ class Study:
                 entered, and the broken one can be asked for and told again.
         """
         with self._carried(), self._loop.session():
-            self._desk.tell(batch, outputs)
+            self._desk.tell(batch, outputs, correct=flag("replace", replace))
+
+    def tell_csv(
+        self, path: str | os.PathLike[str], *, replace: bool = False, decimal: str | None = None
+    ) -> int:
+        """Enter the outputs in a sheet from :meth:`Batch.to_csv`, and return how many it has.
+
+        An empty output is still to come, and "crashed" marks a broken run. It raises as
+        :meth:`tell` does, and for a cell that is ambiguous or a sheet of another study.
+
+        Args:
+            decimal: ``"."`` or ``","``, where the sheet leaves the decimal mark in doubt.
+        """
+        source, correct = as_path(path, "path"), flag("replace", replace)
+        with self._carried(), self._loop.session():
+            return self._desk.tell_sheet(source, decimal, correct=correct)
 
     def run(self, *, executor: Any = None, progress: bool | None = None, **changes: Any) -> Result:
         """Run the model until the study is done. This goes on after an error or Ctrl-C too.
@@ -153,7 +197,7 @@ class Study:
             raise TypeError(f"A study can change {', '.join(CHANGEABLE)}; but not {fixed}.")
         loop.same_model = flag("same_model", changes.pop("same_model", False)) or self._vouched
         self._vouched = False  # The word given at the start does not cover later changes.
-        settings = replace(loop.settings, **changes)
+        settings = dataclasses.replace(loop.settings, **changes)
         if settings.budget < loop.settings.budget:
             raise ValueError(f"The budget of {loop.settings.budget} can grow but not shrink.")
         with self._carried(), loop.session(settings):
@@ -181,7 +225,7 @@ class Study:
         try:
             yield
         except KeyboardInterrupt as error:
-            interrupt = StudyInterrupted(self._way_on())
+            interrupt = interruption(self._way_on(), self._way_on(exiting=True))
             interrupt.study = self
             raise interrupt.with_traceback(error.__traceback__) from None
         except BaseException as error:
@@ -191,13 +235,18 @@ class Study:
                 error.add_note(self._way_on())
             raise
 
-    def _way_on(self) -> str:
+    def _way_on(self, *, exiting: bool = False) -> str:
         loop = self._loop
         kept = f"No finished run is lost ({loop.spent:,} of {loop.settings.budget:,})."
         if not loop.finished_runs:
             kept = "No run of the study had finished."
         if loop.journal is not None and loop.journal.is_current:
             return f"{kept} Make the same call again to resume from {loop.journal.path}."
+        if exiting:
+            return (
+                f"The study's runs ({loop.spent:,} of {loop.settings.budget:,}) end with this "
+                "process. To keep them, give it a `checkpoint` that can be written."
+            )
         return (
             f"{kept} The exception's attribute `study` holds the study (in a console or notebook, "
             "sys.last_value.study): study.run() resumes, and study.result() gives the estimate "

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+import os
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -11,8 +12,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from cesis_torch.loop import sheets
 from cesis_torch.model.outputs import precision_of
 from cesis_torch.model.seeding import run_seed
+from cesis_torch.storage.entries import as_path
 
 
 class Run(NamedTuple):
@@ -42,6 +45,15 @@ class Batch:
         """A seed for each run's noise."""
         return [run_seed(self.study_seed, run) for run in self.ids]
 
+    def to_csv(self, path: str | os.PathLike[str]) -> None:
+        """Write a sheet for :meth:`Study.tell_csv`: id, seed, the inputs and an empty output.
+
+        It is not written over a sheet that has an output for one of these runs.
+        """
+        target, inputs = as_path(path, "path"), columns_of(self.values)
+        sheets.check_replaceable(target, self.ids, self.seeds)
+        sheets.write(target, list(inputs), zip(self.ids, self.seeds, *inputs.values(), strict=True))
+
     def __len__(self) -> int:
         return len(self.ids)
 
@@ -58,6 +70,20 @@ class Batch:
 
     def __repr__(self) -> str:
         return f"<Batch of {len(self)} runs with inputs {', '.join(self.values)}>"
+
+
+def columns_of(values: Mapping[str, Tensor]) -> dict[str, np.ndarray]:
+    """Inputs by site as a column a number, named as in ``x[0,1]``, with their own precision."""
+    columns = {}
+    for name, value in values.items():
+        exact = value.dtype in (torch.float32, torch.float64, torch.int64)
+        array = (value if exact else value.double()).numpy(force=True)
+        for index in np.ndindex(array.shape[1:]):
+            label = f"{name}[{','.join(map(str, index))}]" if index else name
+            while label in columns:
+                label = f"input:{label}"
+            columns[label] = array[:, *index]
+    return columns
 
 
 def told_runs(runs: Any, outputs: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 from collections.abc import Mapping
 from typing import Any
 
@@ -35,3 +36,18 @@ class StudyInterrupted(KeyboardInterrupt):
     """Ctrl-C stopped a study. The attribute ``study`` holds it, with every finished run."""
 
     study: Any = None
+
+
+class _ScriptInterrupted(StudyInterrupted, SystemExit):
+    """Uncaught, a ``SystemExit`` prints its ``code`` and no traceback, with no hook to install."""
+
+
+def interruption(message: str, last_line: str) -> StudyInterrupted:
+    """The exception for Ctrl-C. If it ends a script, that prints ``last_line`` alone."""
+    # A console, a notebook or a debugger would take a SystemExit for the wish to leave.
+    consoles = ("IPython", "idlelib", "bdb", "pydevd")
+    if hasattr(sys, "ps1") or sys.flags.inspect or any(name in sys.modules for name in consoles):
+        return StudyInterrupted(message)
+    error = _ScriptInterrupted(message)
+    error.code = f"Interrupted. {last_line}"
+    return error

@@ -126,6 +126,10 @@ class Loop:
         """Change fields of the record. The next write stores them."""
         self.record = replace(self.record, **changes)
 
+    def revise(self, record: StudyRecord) -> None:
+        """Take a record with other outputs in its finished rounds, and judge the study anew."""
+        self._settle(record)
+
     def _start(self) -> None:
         seed = secrets.randbits(32) if self.settings.seed is None else self.settings.seed
         settings = self.settings = replace(self.settings, seed=seed)

@@ -7,7 +7,10 @@ import threading
 import warnings
 from typing import Any
 
+from cesis_torch.estimation import diagnostics
+from cesis_torch.estimation.probability import Reporter
 from cesis_torch.settings import flag
+from cesis_torch.storage.record import StudyRecord
 
 
 def wanted(progress: bool | None) -> bool:
@@ -28,3 +31,23 @@ def progress_bar(budget: int, spent: int, shown: bool) -> Any:
 
     Bar.set_lock(threading.RLock())  # tqdm's own lock would fix multiprocessing's start method.
     return Bar(total=budget, initial=spent, unit="run", miniters=1, disable=not shown)
+
+
+def show_round(bar: Any, record: StudyRecord) -> None:
+    """Name the round under way, or the last, and give the estimate of the finished ones."""
+    if bar.disable:
+        return
+    finished = record.stop_reason != "unfinished"
+    bar.set_description_str(f"round {len(record.rounds) - finished}", refresh=False)
+    bar.set_postfix_str(_estimate(record) if record.rounds else "")
+
+
+def _estimate(record: StudyRecord) -> str:
+    estimate = Reporter(record.rounds, record.event).estimate()
+    if not estimate.value:
+        return "no failure counts yet"
+    text = f"P = {estimate.value:.3g} +/- {estimate.cov:.1%}"
+    if record.settings["probability"] is not None:
+        text += f" at {record.event.threshold:.4g}"
+    notes = [*diagnostics.diagnose(record.rounds, record.event), *record.notes]
+    return text + " (not reliable)" * any(note.serious for note in notes)

@@ -3,19 +3,32 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
 
+from cesis_torch.estimation.records import Note, Round
 from cesis_torch.estimation.runs import Runs
-from cesis_torch.loop.batch import Batch, told_runs
+from cesis_torch.loop.batch import Batch, columns_of, told_runs
 from cesis_torch.loop.loop import Loop
 from cesis_torch.loop.running import broken_run
+from cesis_torch.loop.sheets import Sheet
 from cesis_torch.model.errors import RunError
 from cesis_torch.model.outcome import Outcome
+from cesis_torch.model.seeding import run_seed
 from cesis_torch.storage.open_round import OpenRound
 from cesis_torch.workers.tasks import Piece, without_outputs
+
+REPLACE = "Leave that run out, or correct it with replace=True."
+_REPLACED = Note(
+    "replaced-outputs",
+    "Outputs were replaced after later rounds had been planned from them. The estimate uses the "
+    "new ones. Those rounds stand, since their weights hold whatever they were aimed at, but they "
+    "may be less well aimed.",
+    serious=False,
+)
 
 
 class Desk:
@@ -39,23 +52,92 @@ class Desk:
         named = loop.record.layout.unflatten(values)
         return Batch(ids.tolist(), named, loop.record.settings["seed"])
 
-    def tell(self, runs: Any, outputs: Any) -> None:
+    def tell(self, runs: Any, outputs: Any, *, correct: bool = False) -> None:
+        """With ``correct``, an output takes the place of one that stands."""
         loop, current = self._loop, self._loop.open
         ids, told, precisions = told_runs(runs, outputs)
         known, stands = self._known(ids)
         if isinstance(runs, Batch):
             self._check_origin(runs)
-        _check_agreement(ids[stands], told[stands], known[stands])
-        fresh, first, inverse = np.unique(ids[~stands], return_index=True, return_inverse=True)
-        _check_agreement(ids[~stands], told[~stands], told[~stands][first][inverse])
-        if current is None or not len(fresh):
+        if not correct:
+            _check_agreement(ids[stands], told[stands], known[stands], REPLACE)
+        _, first, inverse = np.unique(ids, return_index=True, return_inverse=True)
+        _check_agreement(ids, told, told[first][inverse], "Leave one out.")
+        news = first[(~stands | _differ(told, known))[first]]
+        closed = ids[news] < loop.record.round_runs
+        if closed.any():
+            self._correct(*(column[news[closed]] for column in (ids, told, precisions)))
+        if current is None or closed.all():
             return
-        column, kinds = (torch.from_numpy(c[~stands][first, None]) for c in (told, precisions))
+        fresh = ids[news[~closed]]
+        column, kinds = (torch.from_numpy(c[news[~closed], None]) for c in (told, precisions))
         table = replace(self._inputs(current, fresh), outputs=column, precisions=kinds)
         loop.add([Outcome(fresh, table)])
         if loop.settings.on_error == "raise" and table.broken.any():
             run = int(fresh[table.broken.numpy()][0])
             raise broken_run(loop, current, RunError(run, "its output is NaN"))
+
+    def tell_sheet(self, path: Path, decimal: str | None, *, correct: bool) -> int:
+        """Enter the outputs that a sheet has, and count them."""
+        record = self._loop.record
+        try:
+            sheet = Sheet(path, decimal)
+            ids, told = np.array(sheet.ids, np.int64), np.array(sheet.outputs)
+            for place in np.flatnonzero(~self._asked(ids))[:1]:
+                raise sheet.flaw(place, f"this study has not asked for run {ids[place]}")
+            seeds = [run_seed(record.settings["seed"], run) for run in sheet.ids]
+            sheet.check_origin(seeds, columns_of(record.layout.unflatten(self._values(ids))))
+            known, stands = self._known(ids)
+            for place in np.flatnonzero(stands & _differ(told, known) & (not correct))[:1]:
+                cause = f"run {ids[place]} already has the output {known[place]}, not {told[place]}"
+                raise sheet.flaw(place, f"{cause}. {REPLACE[:-1]}")
+        except ValueError as flaw:
+            raise ValueError(f"Nothing in {path} was entered. {flaw}") from None
+        self.tell(ids, told, correct=correct)
+        return len(set(sheet.ids))
+
+    def _correct(self, ids: np.ndarray, told: np.ndarray, precisions: np.ndarray) -> None:
+        """Change outputs of finished rounds. Later plans stand: their weights hold for any past."""
+        loop, record = self._loop, self._loop.record
+        if loop.settings.on_error == "raise" and np.isnan(told).any():
+            raise ValueError(
+                f"Run {ids[np.isnan(told)][0]} is in a finished round, where a broken run must "
+                "count as something. None of these outputs was entered. Give it a number, or open "
+                "the study with on_error='failure' or on_error='safe'."
+            )
+        rounds = list(record.rounds)
+        for number, r in enumerate(rounds):
+            if (inside := _among(ids, r)).any():
+                outputs, kinds = r.runs.outputs.clone(), r.runs.precisions
+                kinds = (
+                    torch.zeros_like(outputs, dtype=torch.uint8) if kinds is None else kinds.clone()
+                )
+                for column, entries in (outputs, told), (kinds, precisions):
+                    column[ids[inside] - r.first_run, 0] = column.new_tensor(entries[inside])
+                rounds[number] = replace(r, runs=replace(r.runs, outputs=outputs, precisions=kinds))
+        notes = list(record.notes)
+        if loop.open is not None or ids.min() < rounds[-1].first_run:
+            notes.append(_REPLACED)
+        loop.revise(replace(record, rounds=tuple(rounds), notes=tuple(dict.fromkeys(notes))))
+
+    def _values(self, ids: np.ndarray) -> torch.Tensor:
+        """The inputs of runs that have been asked for."""
+        record, current = self._loop.record, self._loop.open
+        values = np.empty((len(ids), record.layout.width))
+        for r in record.rounds:
+            inside = _among(ids, r)
+            values[inside] = r.values.numpy(force=True)[ids[inside] - r.first_run]
+        if current is not None and (latest := ids >= current.first_run).any():
+            values[latest] = self._inputs(current, ids[latest]).values.numpy()
+        return torch.from_numpy(values)
+
+    def _asked(self, ids: np.ndarray) -> np.ndarray:
+        current, asked = self._loop.open, (ids >= 0) & (ids < self._loop.record.round_runs)
+        if current is not None:
+            planned = np.isin(ids, current.ids)
+            stands = ~current.outstanding(self._loop.settings.on_error, ids[planned])
+            asked[planned] = stands | current.has_inputs
+        return asked
 
     def _inputs(self, current: OpenRound, ids: np.ndarray) -> Runs:
         """The whole round is mapped once and stored, so that every process hands out the same."""
@@ -67,24 +149,20 @@ class Desk:
     def _known(self, ids: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The outputs that are already entered for these runs, and which of them stand."""
         loop, current = self._loop, self._loop.open
-        known, stands = np.full(len(ids), np.nan), np.zeros(len(ids), bool)
-        planned = np.zeros(len(ids), bool)
-        for r in loop.record.rounds:
-            inside = (r.first_run <= ids) & (ids < r.first_run + len(r))
-            known[inside] = r.outputs.numpy(force=True)[ids[inside] - r.first_run]
-            stands |= inside
-        if current is not None:
-            planned = (current.first_run <= ids) & (ids < current.first_run + len(current.plan))
-            stands[planned] = ~current.outstanding(loop.settings.on_error, ids[planned])
-            if (entered := planned & stands).any():
-                known[entered] = current.outcome(ids[entered]).outputs.numpy()
-            planned &= current.has_inputs
-        unknown = ids[~(stands | planned)]
-        if len(unknown):
+        if len(unknown := ids[~self._asked(ids)]):
             raise ValueError(
                 f"Run {unknown[0]} is unknown: this study has not asked for it. None of these "
                 "outputs was entered. Use the ids of a batch from ask()."
             )
+        known, stands = np.full(len(ids), np.nan), np.ones(len(ids), bool)
+        for r in loop.record.rounds:
+            inside = _among(ids, r)
+            known[inside] = r.outputs.numpy(force=True)[ids[inside] - r.first_run]
+        if current is not None:
+            planned = ids >= current.first_run
+            stands[planned] = ~current.outstanding(loop.settings.on_error, ids[planned])
+            if (entered := planned & stands).any():
+                known[entered] = current.outcome(ids[entered]).outputs.numpy()
         return known, stands
 
     def _check_origin(self, batch: Batch) -> None:
@@ -94,11 +172,17 @@ class Desk:
             raise ValueError("This batch was asked for by another study. Tell it to that one.")
 
 
-def _check_agreement(ids: np.ndarray, told: np.ndarray, known: np.ndarray) -> None:
-    differs = np.flatnonzero((told != known) & ~(np.isnan(told) & np.isnan(known)))
-    if len(differs):
-        at = differs[0]
+def _among(ids: np.ndarray, round_: Round) -> np.ndarray:
+    return (round_.first_run <= ids) & (ids < round_.first_run + len(round_))
+
+
+def _differ(told: np.ndarray, known: np.ndarray) -> np.ndarray:
+    return (told != known) & ~(np.isnan(told) & np.isnan(known))
+
+
+def _check_agreement(ids: np.ndarray, told: np.ndarray, known: np.ndarray, remedy: str) -> None:
+    for at in np.flatnonzero(_differ(told, known))[:1]:
         raise ValueError(
             f"Conflicting outputs for run {ids[at]}: it already has {known[at]}, and is now told "
-            f"{told[at]}. None of these outputs was entered. Leave that run out."
+            f"{told[at]}. None of these outputs was entered. {remedy}"
         )

@@ -38,16 +38,21 @@ def save(path: str | os.PathLike[str], record: StudyRecord) -> None:
         draft.unlink(missing_ok=True)
 
 
-def load(path: str | os.PathLike[str]) -> StudyRecord:
-    """Read the finished rounds of a saved result or a checkpoint, even of a running study."""
+def read(path: str | os.PathLike[str]) -> tuple[StudyRecord, OpenRound | None]:
+    """Read a saved result or a checkpoint, even of a running study, as of its last commit."""
     source = entries.as_path(path, "path")
     try:
-        record, _ = _read(source)
+        return _read(source)
     except entries.InUseError:
-        record = _read_live(source)
+        return _read_live(source)
+
+
+def load(path: str | os.PathLike[str]) -> StudyRecord:
+    """The finished rounds, of which there must be one."""
+    record, _ = read(path)
     if not record.rounds:
         raise CheckpointError(
-            f"The study in {source} has not finished a round, so it has no estimate yet. "
+            f"The study in {path} has not finished a round, so it has no estimate yet. "
             "Go on with it by giving the file as `checkpoint`."
         )
     return record
@@ -88,14 +93,14 @@ def _study_in(file: entries.EntryFile) -> tuple[StudyRecord, OpenRound | None]:
     return codec.read_study(file, torch.device("cpu"))
 
 
-def _read_live(path: Path) -> StudyRecord:
+def _read_live(path: Path) -> tuple[StudyRecord, OpenRound | None]:
     """Read past the lock of a running study. The checksums show a read that a write cut into."""
     for _ in range(LIVE_READ_ATTEMPTS):
         try:
-            return _read(path, ignore_lock=True)[0]
+            return _read(path, ignore_lock=True)
         except CheckpointError:
             time.sleep(0.05)
-    return _read(path)[0]
+    return _read(path)
 
 
 def _check_replaceable(path: Path) -> None:

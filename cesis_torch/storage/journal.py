@@ -138,6 +138,13 @@ class Journal:
         self, stored: _Stored, record: StudyRecord, open_round: OpenRound | None
     ) -> list[entries.Entry]:
         changes = list(codec.round_entries(record, stored.plans, stored.rounds))
+        # Of two entries for one round, the later counts.
+        earlier = zip(record.rounds, stored.record.rounds if stored.record else (), strict=False)
+        changes += [
+            entries.Entry("round", number, {}, now.runs.arrays())
+            for number, (now, before) in enumerate(earlier)
+            if now.runs.outputs is not before.runs.outputs
+        ]
         if open_round is not None:
             number, ids = len(record.rounds), open_round.ids
             wanted = open_round.finished

@@ -1,0 +1,229 @@
+"""A batch as a sheet, and the outputs in one that has been filled in."""
+
+from __future__ import annotations
+
+import csv
+import math
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from decimal import Decimal
+from pathlib import Path
+from typing import Any
+
+from cesis_torch.loop.cells import decimal_marks, plain, read_table, readings
+
+OWN_COLUMNS = ("id", "seed", "output")
+BROKEN = frozenset(
+    {"nan", "-nan", "crash", "crashed", "error", "broken", "aborted", "diverged", "timeout"}
+    | {"timed out", "no convergence", "not converged", "did not converge"}
+)
+"""Not among them: "failed", which may mean the failure event, and "n/a", which may mean not yet."""
+
+ROUNDING = 1e-6  # A program may have passed an input through float32.
+
+
+def column_names(names: Iterable[str]) -> list[str]:
+    """A header for each input, which no spreadsheet takes for a formula, a number or two cells.
+
+    >>> column_names(["load", "=1+1", "ID", "a;b"])
+    ['load', 'input:=1+1', 'input:ID', 'a_b']
+    """
+    found: dict[str, None] = {}
+    for name in names:
+        name = re.sub(r"[;|\x00-\x1f]", "_", name).strip()
+        while name in found or plain(name) in OWN_COLUMNS or not re.match(r"[^\W\d]", name):
+            name = f"input:{name}"
+        found[name] = None
+    return list(found)
+
+
+def write(path: Path, names: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    """``rows`` hold the id, the seed and the inputs."""
+    header = ["id", "seed", *column_names(names), "output"]
+    # Without the byte-order mark, Excel reads UTF-8 as the local code page.
+    encoding = "utf-8" if all(map(str.isascii, header)) else "utf-8-sig"
+    with path.open("w", newline="", encoding=encoding) as file:
+        writer = csv.writer(file)
+        writer.writerow(header)
+        writer.writerows([*row, ""] for row in rows)
+
+
+def check_replaceable(path: Path, ids: Sequence[int], seeds: Sequence[int]) -> None:
+    """Refuse to write over outputs that the study still waits for, or over a study's own file."""
+    if not path.is_file():
+        return
+    data = path.read_bytes()
+    if data.startswith(b"SQLite format 3"):
+        raise FileExistsError(f"{path} holds a study. Give the sheet a path of its own.")
+    try:
+        header, rows, _ = read_table(data, ("id", "output"))
+    except ValueError:
+        return
+    seed_of = dict(zip(ids, seeds, strict=True))
+    for number, row in rows.items():
+        cells = dict(zip(map(plain, header), row, strict=False))
+        runs = [run for run in readings(cells.get("id", "")).values() if run in seed_of]
+        output, seed = plain(cells.get("output", "")), plain(cells.get("seed", ""))
+        filled = runs and output and not _says_broken(output)
+        if filled and (not seed or _shows(seed, seed_of[int(runs[0])])):
+            raise FileExistsError(
+                f"Row {number} of {path} has an output for run {runs[0]}, which would be lost. "
+                "Enter it with tell_csv and ask again, or write to another path."
+            )
+
+
+class Sheet:
+    """A saved sheet. Each flaw raises ``ValueError``, with the row and the cause.
+
+    Attributes:
+        ids, outputs: Those of the rows whose output is filled in. NaN marks a broken run.
+    """
+
+    def __init__(self, path: Path, decimal: str | None = None) -> None:
+        if decimal not in (None, ".", ","):
+            raise ValueError(f'decimal must be ".", "," or None; got {decimal!r}.')
+        self._header, rows, separator = read_table(path.read_bytes(), ("id", "output"))
+        width, self._output = len(self._header), self._column("output")
+        self._rows = {n: row + [""] * (width - len(row)) for n, row in rows.items()}
+        self._check_widths(rows, separator)
+        self._numbers = [n for n, row in self._rows.items() if plain(row[self._output])]
+        self._mark = decimal or self._decimal_mark(separator)
+        self._only_mark = decimal
+        self.ids = [self._id(number) for number in self._numbers]
+        self.outputs = [self._number(number) for number in self._numbers]
+        first: dict[int, int] = {}
+        for place, run in enumerate(self.ids):
+            earlier = first.setdefault(run, place)
+            if str(self.outputs[earlier]) != str(self.outputs[place]):
+                raise self.flaw(
+                    place, f"run {run} has another output in row {self._numbers[earlier]}. Keep one"
+                )
+
+    def flaw(self, place: int, cause: str) -> ValueError:
+        """The error for the run at this position in ``ids``."""
+        return _flaw(self._numbers[place], cause)
+
+    def check_origin(self, seeds: Sequence[int], inputs: Mapping[str, Any]) -> None:
+        """Compare the seeds and inputs, where the sheet still has them, with those of its ids."""
+        columns = {"seed": seeds} | dict(zip(column_names(inputs), inputs.values(), strict=True))
+        found = {name: self._find(name, others=columns) for name in columns}
+        for name, column in found.items():
+            if column is not None and (place := self._mismatch(column, columns[name])) is not None:
+                raise self.flaw(
+                    place,
+                    f"{name} is {self._cells(column)[place]!r}, but this study's run "
+                    f"{self.ids[place]} has {columns[name][place]}. The sheet is another study's, "
+                    "or a cell was changed, or its columns were sorted apart",
+                )
+        # An input's column may be removed or renamed, but other numbers must not take its place.
+        start = self._column("id") if found["seed"] is None else found["seed"]
+        spare = [c for c in range(start + 1, self._output) if c not in found.values()]
+        spare = [c for c in spare if any(map(readings, self._cells(c)))]
+        for name in (name for name, column in found.items() if column is None and name != "seed"):
+            same = next((c for c in spare if self._mismatch(c, columns[name]) is None), None)
+            if same is not None:
+                spare.remove(same)
+            elif spare:
+                raise ValueError(
+                    f"It lacks the input {name!r}, and its column {self._header[spare[0]]!r} is "
+                    "none of this study's. Tell it to its own study, or restore the input."
+                )
+
+    def _cells(self, column: int) -> list[str]:
+        return [self._rows[number][column] for number in self._numbers]
+
+    def _mismatch(self, column: int, values: Any) -> int | None:
+        """The position of the first run whose cell shows another value."""
+        pairs = enumerate(zip(self._cells(column), values, strict=True))
+        return next((i for i, (cell, v) in pairs if plain(cell) and not _shows(cell, v)), None)
+
+    def _find(self, name: str, others: Iterable[str] = ()) -> int | None:
+        places = [i for i, cell in enumerate(self._header) if plain(cell) == plain(name)]
+        if any(other != name and other.casefold() == name.casefold() for other in others):
+            places = [i for i in places if self._header[i] == name]  # As with the inputs R and r.
+        if len(places) > 1 and name in ("id", "output"):
+            raise ValueError(f"It has {len(places)} columns named {name!r}. Rename all but one.")
+        return places[0] if places else None
+
+    def _column(self, name: str) -> int:
+        return self._find(name) or 0  # The header was found by these names.
+
+    def _check_widths(self, rows: Mapping[int, list[str]], separator: str) -> None:
+        """A decimal comma among commas makes two cells of one number, and moves all after it."""
+        named = max(place for place, cell in enumerate(self._header) if cell) + 1
+        for number, row in rows.items():
+            spill = row[len(self._header) :]
+            after = row[self._output + 1 : self._output + 2] if named == self._output + 1 else []
+            shifted = any(map(plain, spill)) or (spill and named > self._output + 1)
+            if shifted or (
+                separator == "," and after and re.fullmatch(r"\d+(e.*)?", plain(after[0]))
+            ):
+                raise _flaw(
+                    number,
+                    "it has more cells than the header has names. Name each column, and put quotes "
+                    "around a number with a comma in it",
+                )
+
+    def _decimal_mark(self, separator: str) -> str | None:
+        """What the outputs show, or else the other cells, or else the separator."""
+        marks = decimal_marks(row[self._output] for row in self._rows.values())
+        marks = marks or decimal_marks(cell for row in self._rows.values() for cell in row)
+        marks = marks or ({"."} if separator == "," else set())
+        return marks.pop() if len(marks) == 1 else None
+
+    def _id(self, number: int) -> int:
+        cell = self._rows[number][self._column("id")]
+        found = readings(cell)
+        whole = {mark: v for mark, v in found.items() if 0 <= v < 2**62 and not v % 1}
+        if len(set(whole.values())) > 1 and self._mark:  # 1.000 is one or a thousand.
+            whole = {self._mark: whole[self._mark]}
+        if len(set(whole.values())) != 1:
+            raise _flaw(
+                number,
+                f"it has an output, but its id {cell!r} is not plainly a whole number. Mend the "
+                "id, or remove the row",
+            )
+        return int(next(iter(whole.values())))
+
+    def _number(self, number: int) -> float:
+        cell = self._rows[number][self._output]
+        found = readings(cell)
+        if _says_broken(cell):
+            return math.nan
+        if self._only_mark:
+            found = {mark: value for mark, value in found.items() if mark == self._only_mark}
+        if not found:
+            raise _flaw(
+                number,
+                f'the output {cell!r} is not a number. Give a plain number, "crashed" for a run '
+                "that broke, or nothing for one that is still to do",
+            )
+        if len(set(found.values())) == 1:
+            return float(next(iter(found.values())))
+        if self._only_mark is None and (self._mark is None or self._mark not in plain(cell)):
+            raise _flaw(
+                number,
+                f"the output {cell!r} may be {found['.']} or {found[',']}. Say which mark is the "
+                'decimal one, with decimal="." or decimal=","',
+            )
+        return float(found[self._mark or "."])
+
+
+def _says_broken(cell: str) -> bool:
+    return plain(cell).rstrip(".!").removeprefix("run ") in BROKEN
+
+
+def _shows(cell: str, value: Any) -> bool:
+    """Whether the cell is the value, to as many digits as a spreadsheet has left it."""
+
+    rounding = 0.0 if isinstance(value, int) else ROUNDING
+
+    def near(shown: Decimal) -> bool:
+        last_digit = 10.0 ** min(int(shown.as_tuple().exponent), 300) if shown.is_finite() else 0.0
+        return abs(float(shown) - float(value)) <= 0.51 * last_digit + rounding * abs(float(value))
+
+    return any(map(near, readings(cell).values())) or plain(cell) == str(value)
+
+
+def _flaw(number: int, cause: str) -> ValueError:
+    return ValueError(f"Row {number}: {cause}.")
