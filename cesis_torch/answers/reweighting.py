@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from cesis_torch.answers import coverage
-from cesis_torch.estimation import diagnostics, estimator
+from cesis_torch.estimation import diagnostics, estimator, intervals
 from cesis_torch.estimation.probability import Reporter
 from cesis_torch.estimation.records import Note, Round
 from cesis_torch.estimation.runs import Runs
@@ -25,6 +25,7 @@ REWEIGHTED = "reweighted "
 """Starts the stored name of the method, so that no study resumes from such a record."""
 
 LEAST_MISSED = 0.01  # Of its estimate. A study is not trusted to have missed less than this.
+GLIMPSE_LEVEL = 0.8  # One lucky run then shows about a tenth of its weight.
 TOLERATED = 0.1  # Of the new estimate. The doubt is a worst case, so this much of it may pass.
 SAME_DENSITY = (
     2e-3  # In the log. Float32 leaves this much between a plain call and a vectorized one.
@@ -164,7 +165,8 @@ def _coverage_notes(
     failed = torch.cat([event.failed(r) for r in rounds])
     reach = log_ratios.masked_fill(~(failed & counted), -math.inf).max() + coverage.ROUNDING
     beyond = (failed & (log_ratios > reach)).split([len(r) for r in rounds])
-    glimpsed = max(estimator.round_mean(r, b).value for r, b in zip(rounds, beyond, strict=True))
+    glimpses = (estimator.round_mean(r, b) for r, b in zip(rounds, beyond, strict=True))
+    glimpsed = max(intervals.gamma_interval(part, GLIMPSE_LEVEL)[0] for part in glimpses)
     if any(note.serious for note in diagnostics.diagnose(rounds, event)):
         yield _not_covered("too few failed runs lie where those distributions put their weight")
     elif max(hidden, glimpsed) > tolerance:

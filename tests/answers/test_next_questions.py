@@ -83,7 +83,7 @@ def test_with_no_failure_the_index_has_only_a_bound():
 
 def test_the_expected_shortfall(noisy, bounded):
     lower, upper = noisy.expected_shortfall(), bounded.expected_shortfall()
-    assert agrees(lower, lower.std_error, 200 - SPREAD * DENSITY / special.ndtr(-BETA), 2)
+    assert agrees(10 - lower.value, lower.std_error, SPREAD * DENSITY / special.ndtr(-BETA) - 190)
     assert agrees(upper, upper.std_error, 8.0, 0.01)
     assert lower.supported
 

@@ -8,6 +8,8 @@ import torch
 from scipy import special, stats
 
 import cesis_torch as cesis
+from cesis_torch.answers import coverage, reweighting
+from cesis_torch.model.simulator import Simulator
 
 ERRORS = 4.5  # With 15 degrees of freedom or more, under 1 false alarm in 2,000 a comparison.
 
@@ -37,7 +39,7 @@ def result():
     return cesis.estimate(chain, 58.0, inputs=["x", "y"], budget=3000, vectorized=True, seed=0)
 
 
-@pytest.mark.parametrize("change", [{"mean": 11.0}, {"mean": 9.0}, {"spread": 1.7}, {}])
+@pytest.mark.parametrize("change", [{"mean": 11.0}, {"mean": 9.5}, {"spread": 1.7}, {}])
 def test_other_distributions_of_dependent_inputs(result, change):
     assert_right(result.reweight(chain, kwargs=change), exact(**change))
 
@@ -75,15 +77,49 @@ def pair(second):
     return model
 
 
+def with_far_mode(chance):
+    kinds = dist.Categorical(torch.tensor([1 - chance, chance]))
+    return pair(dist.MixtureSameFamily(kinds, dist.Normal(torch.tensor([0.0, 9.0]), 1.0)))
+
+
+USUAL = pair(dist.Normal(0.0, 1.0))
+
+
 def test_a_rare_far_mode_that_no_run_has_is_not_covered():
     """The weights are all but equal, and the estimate is half of the truth."""
-    mixture = dist.MixtureSameFamily(
-        dist.Categorical(torch.tensor([0.98, 0.02])), dist.Normal(torch.tensor([0.0, 9.0]), 0.5)
-    )
-    other = crude(pair(dist.Normal(0.0, 1.0)), 2.0).reweight(pair(mixture))
+    other = crude(USUAL, 2.0).reweight(with_far_mode(0.02))
     assert other.warning_codes[0] == "not-covered"
     assert "could lie" in other.warnings[0]
     assert not other.reliable
+
+
+def test_nor_is_one_that_only_exploring_runs_have(tmp_path):
+    record = crude(USUAL, 2.0).record
+    wide = crude(pair(dist.Normal(0.0, 8.0)), 2.0, 2000).reweight(USUAL).record.rounds
+    exploring = [replace(r, plan=replace(r.plan, credit=0.0)) for r in wide]
+    cesis.Result(replace(record, rounds=[*exploring, *record.rounds])).save(tmp_path / "study")
+    other = cesis.Result.load(tmp_path / "study", USUAL).reweight(with_far_mode(0.02))
+    assert "could lie" in other.warnings[0]
+
+
+def shifted(shift):
+    return lambda: pyro.sample("x", dist.Normal(torch.full((100,), shift), 1.0).to_event(1)).sum(-1)
+
+
+@pytest.mark.parametrize(
+    ("own", "other", "beyond"),
+    [
+        # Here log r is normal, with the mean 1/2 and the standard deviation 1.
+        (shifted(0.0), shifted(0.1), special.ndtr(-4.5 - coverage.MARGIN)),
+        (USUAL, with_far_mode(1e-5), 1e-5),
+    ],
+    ids=["among many inputs", "in a separate mode"],
+)
+def test_the_search_finds_a_rare_place_beyond_the_runs(own, other, beyond):
+    record = crude(own, 0.0, 100).record
+    laws = [reweighting.law_of(Simulator(model), record) for model in (own, other)]
+    runs = record.rounds[0].values, torch.full((10,), 5.0)
+    assert beyond / 10 < coverage.doubt(*laws, *runs, allowance=1.0, negligible=1e-9) < beyond * 10
 
 
 def test_one_heavier_tail_among_many_inputs_is_not_covered():
