@@ -14,7 +14,7 @@ from cesis_torch.estimation.records import Round
 from cesis_torch.loop.advice import with_advice
 from cesis_torch.loop.errors import SimulationError
 from cesis_torch.loop.loop import Loop
-from cesis_torch.loop.progress import progress_bar
+from cesis_torch.loop.progress import progress_bar, show_round
 from cesis_torch.methods.adaptive import Adaptive
 from cesis_torch.model import noise_check
 from cesis_torch.model.errors import RunError
@@ -62,6 +62,7 @@ def run_to_end(loop: Loop, pool: Pool | None, show_progress: bool) -> None:
             _warn_of_copies(loop, loop.record.layout.unseeded)
         watch = loop.resumed and (pool is None or pool.shares_memory)
         while not loop.done:
+            show_round(bar, loop.record)
             current = loop.current()
             job = Job.of(current.plan, loop.record)
             with loop.simulator.watching_noise() if watch else nullcontext([]) as unseeded:
@@ -73,6 +74,7 @@ def run_to_end(loop: Loop, pool: Pool | None, show_progress: bool) -> None:
                 raise broken_run(loop, current, min(errors, key=lambda error: error.run))
             if loop.open is current:
                 loop.add([])  # Ctrl-C fell between its last run and its closing.
+        show_round(bar, loop.record)
     if isinstance(loop.settings.method, Adaptive):  # No other method gains by naming them.
         loop.amend(notes=with_advice(loop.record))
 

@@ -71,6 +71,14 @@ def test_status_reads_a_study_that_is_in_its_first_round(tmp_path, capsys):
     assert "unfinished, 3 of 50 runs" in capsys.readouterr().out
 
 
+def test_the_bar_shows_the_round_the_estimate_and_its_error(capsys):
+    result = study(1.0, progress=True)
+    first, *_, last = capsys.readouterr().err.strip().split("\r")[1:]
+    assert first.startswith("round 0")
+    assert last.startswith(f"round {len(result.history) - 1}")
+    assert f"P = {result.probability:.3g} +/- {result.cov:.1%}" in last
+
+
 SCRIPT = """
 import signal, pyro, pyro.distributions as dist, cesis_torch as cesis
 signal.signal(signal.SIGINT, signal.default_int_handler)
