@@ -127,12 +127,14 @@ def _rare_categories(own: InputLaw, other: InputLaw, values: Tensor) -> Iterator
             continue
         seen = site.cut(values)
         if hasattr(old, "_categorical") and hasattr(new, "_categorical"):  # They are one-hot.
-            old, new, seen = old._categorical, new._categorical, seen.argmax(-1)
+            old, new = old._categorical, new._categorical
+            seen = seen if site.one_hot else seen.argmax(-1)
         if new.event_shape:
             continue
         labels = new.enumerate_support(expand=False).flatten().to(values)
         grid = labels.reshape(-1, *[1] * (seen.dim() - 1)).expand(-1, *seen.shape[1:])
-        before, after = (log_density(d, grid).reshape(len(labels), -1) for d in (old, new))
+        before, after = (log_density(d, grid, labels[0]) for d in (old, new))
+        before, after = before.reshape(len(labels), -1), after.reshape(len(labels), -1)
         grown = (before < math.log(NO_CHANCE)) & (after > before + 1) & (after.exp() > NO_CHANCE)
         if grown.any():
             raise _grown(site.name, labels[grown.any(1)][0])

@@ -17,7 +17,7 @@ from torch import Tensor
 
 from cesis_torch.answers import regions
 from cesis_torch.answers.failures import FailedRuns
-from cesis_torch.answers.reweighting import is_reweighted
+from cesis_torch.answers.reweighting import is_reweighted, require_steady_sites
 from cesis_torch.estimation.diagnostics import MIN_FAILURES
 from cesis_torch.estimation.records import Event, Round
 from cesis_torch.model.layout import Layout
@@ -145,14 +145,15 @@ def find_design_point(failed: FailedRuns, record: StudyRecord, reliable: bool) -
 
 
 def _check_coordinates(failed: FailedRuns, record: StudyRecord) -> None:
+    require_steady_sites(record, "A design point")
     layout = record.layout
     ratios = failed.gather(lambda r: r.log_weights - r.plan.log_weights)
     natural = any(r.plan.space != "normal" for r in record.rounds)
     if natural or is_reweighted(record.settings) or float(failed.weights @ ratios.abs()) > SLACK:
         raise ValueError(
             "A design point lies in the inputs' standard normal space, and these runs do not: the "
-            "method works in natural units, the result is reweighted, or an input has no exact "
-            "map. `hot_spots()` gives the mean of each failure region."
+            "method works in natural units or on categories, the result is reweighted, or an "
+            "input has no exact map. `hot_spots()` gives the mean of each failure region."
         )
     if layout.dimension > MAX_INPUTS:
         raise ValueError(

@@ -56,8 +56,8 @@ def reweighted(
     record: StudyRecord, own: Simulator | None, other: Simulator, *, reliable: bool
 ) -> StudyRecord:
     """The record with the weights of ``other``, and the warnings that those call for."""
-    runs = Runs.join([r.runs for r in record.rounds])
     new = law_of(other, record)
+    runs = _densities(record)
     after = new.score_runs(runs.values)
     old = None if own is None else law_of(own, record)
     before = None if old is None else old.score_runs(runs.values)
@@ -100,14 +100,27 @@ def reweighted(
     return replace(record, rounds=tuple(rounds), notes=tuple(notes), settings=settings)
 
 
+def require_steady_sites(record: StudyRecord, question: str) -> None:
+    """Refuse a study in which a run that ended well skipped an input, or met another."""
+    tables = [r.runs for r in record.rounds]
+    skipped = any((runs.values.isnan().any(1) & ~runs.broken).any() for runs in tables)
+    strayed = any(runs.strays is not None and runs.strays.any() for runs in tables)
+    if skipped or strayed or record.layout.late or any(t.late_values is not None for t in tables):
+        raise ModelError(
+            f"{question} needs the same inputs in every run, and this study's sites come and go, "
+            "as in an episode that ends early. `drivers()` and `failures(n)` work for it."
+        )
+
+
 def law_of(simulator: Simulator, record: StudyRecord) -> InputLaw:
+    require_steady_sites(record, "Weighing the runs by their density")
     values = record.rounds[0].values
     return InputLaw(simulator, record.layout, values[values.isnan().sum(1).argmin()])
 
 
 def drew(law: InputLaw, scored: Scored, record: StudyRecord) -> bool:
     """Whether the runs show that they came from this law. ``scored`` holds all of them."""
-    stored = Runs.join([r.runs for r in record.rounds]).log_prior
+    stored = _densities(record).log_prior
     if stored is not None and (known := stored.isfinite()).any():
         return torch.allclose(scored.log_prior[known], stored[known], 1e-5, SAME_DENSITY)
     first = record.rounds[0]
@@ -116,6 +129,12 @@ def drew(law: InputLaw, scored: Scored, record: StudyRecord) -> bool:
     reached = ~first.values.isnan()
     values = law.draw(first.plan.points).values
     return torch.allclose(values[reached], first.values[reached], rtol=1e-6, atol=0)
+
+
+def _densities(record: StudyRecord) -> Runs:
+    """All runs, without the columns that may be large."""
+    tables = (r.runs for r in record.rounds)
+    return Runs.join([Runs(t.values, t.outputs, log_prior=t.log_prior) for t in tables])
 
 
 def _recorded_density(record: StudyRecord, runs: Runs) -> Tensor:

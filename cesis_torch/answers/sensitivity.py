@@ -24,7 +24,7 @@ from cesis_torch.distributions.function import FunctionModel
 from cesis_torch.distributions.parameters import Parameter, copula_parameters, parameters_of
 from cesis_torch.estimation import estimator
 from cesis_torch.model.errors import ModelError
-from cesis_torch.model.input_law import InputLaw
+from cesis_torch.model.input_law import InputLaw, in_model_form
 from cesis_torch.model.maps import find_map, log_density, to_site
 from cesis_torch.model.simulator import Simulator
 from cesis_torch.storage.record import StudyRecord
@@ -120,7 +120,7 @@ class _Derivatives:
             joint = torch.stack([sites.pop(n).cut(self._values) for n in model.correlated], -1)
             found += [(p, joint) for p in copula_parameters(model.copula, model.correlated)]
         for name, site in sites.items():
-            d, values = law.distributions[name], site.cut(self._values)
+            d, values = law.distributions[name], in_model_form(site, self._values)
             in_runs = terms[:, self._record.layout.sites.index(site)]
             fixed = torch.allclose(_density_of(d).of(values), in_runs, rtol=1e-9, atol=1e-9)
             own = (

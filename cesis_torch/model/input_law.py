@@ -106,7 +106,7 @@ class InputLaw:
         return self._rows(u, self._mapped, seed=1)
 
     def _given(self, rows: Tensor) -> Source:
-        return lambda site, d: rows[..., site.values].reshape(d.shape())
+        return lambda site, d: in_model_form(site, rows).reshape(d.shape())
 
     def _mapped(self, rows: Tensor) -> Source:
         def source(site: Site, d: Any) -> Tensor:
@@ -176,18 +176,21 @@ class _Reading(Call):
         if not isinstance(d, torch.distributions.Distribution):
             raise _no_density(name, "it is not a torch distribution")
         shape = tuple(d.batch_shape + d.event_shape)
-        if self.rows is None and shape != site.shape:
-            raise ModelError(f"The site {name!r} has shape {shape}, and the study's {site.shape}.")
+        expected = site.shape + (site.one_hot,) * bool(site.one_hot)
+        if self.rows is None and shape != expected:
+            raise ModelError(f"The site {name!r} has shape {shape}, and the study's {expected}.")
         self.distributions[name], value = d, self.source(site, d)
         try:
-            terms = log_density(d, value)
+            # A category that does not exist would be an index out of range.
+            terms = log_density(d, value, None if is_continuous(d) else _centre(name, d, value))
         except NotImplementedError as reason:
             raise _no_density(name, str(reason)) from None
         shown = value
         if (off := terms == -math.inf).any():
-            mapping = find_map(d)
-            centre = mapping.apply(value.new_zeros(*d.batch_shape, mapping.size))[0]
-            shown = torch.where(off.reshape(off.shape + (1,) * len(d.event_shape)), centre, value)
+            off = off.reshape(off.shape + (1,) * len(d.event_shape))
+            shown = torch.where(off, _centre(name, d, value), value)
+        if site.one_hot:
+            value = value.argmax(-1).double().masked_fill(value.isnan().any(-1), math.nan)
         self.give(msg, shown := to_site(d, shown, site.dtype))
         value, terms, prior = (
             column.reshape(self.rows or 1, -1) for column in (value, terms, log_prior(d, shown))
@@ -196,6 +199,19 @@ class _Reading(Call):
         self._columns[name] = value, terms, prior.sum(1, keepdim=True)
         if len(self.inputs) == len(self.layout.sites):
             raise Finished
+
+
+def in_model_form(site: Site, rows: Tensor) -> Tensor:
+    """A site's values among flat rows, one-hot where the model draws them so, in float64."""
+    return site.as_drawn(rows).double() if site.one_hot else site.cut(rows)
+
+
+def _centre(name: str, d: Any, like: Tensor) -> Tensor:
+    try:
+        mapping = find_map(d)
+    except NoMap as reason:
+        raise _no_density(name, str(reason)) from None
+    return mapping.apply(like.new_zeros(*d.batch_shape, mapping.size))[0].double()
 
 
 def _checked_size(name: str, d: Any, layout: Layout) -> int:

@@ -169,6 +169,36 @@ def test_discrete_inputs():
         study(0.5, 0.1, 0.1, 0.3).reweight(lambda: pyro.sample("kind", dist.Uniform(0.0, 3.0)))
 
 
+def test_a_tilted_study_of_one_hot_inputs():
+    def model(chance):
+        law = dist.OneHotCategorical(torch.tensor([0.5, chance, 0.5 - chance]))
+        return pyro.sample("tokens", law.expand([3]).to_event(1))[..., 1].sum(-1)
+
+    study = cesis.estimate(
+        model, 2.5, args=(0.02,), inputs=["*"], budget=3000, vectorized=True, seed=0
+    )
+    assert_right(study.reweight(model, args=(0.025,)), 0.025**3)
+    row = study.sensitivity()[1]  # The probabilities are scaled to sum to 1 again.
+    assert abs(row.derivative - 3 * 0.02**2 * 0.98) < ERRORS * row.std_error < row.derivative
+
+
+@pytest.mark.parametrize("method", [cesis.Crude(), cesis.Adaptive()])
+def test_sites_that_come_and_go_are_refused_and_the_rest_works(method, tmp_path):
+    def episode():
+        for step in range(4):
+            if pyro.sample(f"push_{step}", dist.Normal(0.0, 1.0)) < 0:
+                break
+        return step
+
+    study = cesis.estimate(episode, 1.5, inputs=["push_*"], budget=300, method=method, seed=0)
+    for question in lambda: study.reweight(episode), study.sensitivity, study.design_point:
+        with pytest.raises(cesis.ModelError, match="come and go"):
+            question()
+    mean = study.expected_shortfall()
+    assert abs(mean.value - 2.5) < ERRORS * mean.std_error
+    assert "come and go" in study.report(tmp_path / "page.html").read_text("utf-8")
+
+
 class Unnormalised(dist.Exponential):
     def log_prob(self, value):
         return -self.rate * value

@@ -160,6 +160,17 @@ def test_another_studys_sheet_is_refused(other, message, path):
         study.tell_csv(path)
 
 
+def test_a_sheet_of_categories(path):
+    def declared():
+        pyro.sample("kind", dist.OneHotCategorical(torch.tensor([0.9, 0.1])))
+        pyro.sample("label", dist.Categorical(torch.ones(5)))
+
+    study = new_study(200, declared, inputs=["*"], method=cesis.Adaptive())
+    batch = study.ask()
+    path.write_text(text(filled(batch, path, range(len(batch)))))
+    assert study.tell_csv(path) == study.tell_csv(path) == len(batch)
+
+
 def test_names_stay_text(path):
     names = ["=1+1", "@x", "-2", "1e5", "output", "a;=b", "R", "r"]
     study = new_study(model=lambda: [pyro.sample(name, dist.Normal(0.0, 1.0)) for name in names])
