@@ -119,4 +119,5 @@ def suite() -> list[Problem]:
         pairs("one-topic", (topics[:, None] == topics) * 1, 16, 14.5),
         pairs("word-pairs", rng.binomial(6, 0.5, (60, 1)) * rng.binomial(3, 0.5, 60), 10, 90.5),
         written("written-text", following, np.tile(rng.binomial(8, 0.5, 300), (300, 1)), 20, 108.5),
+        independent("banned-words-50000", np.tile(flags(50_000, 60), (16, 1)), 1.5),
     ]

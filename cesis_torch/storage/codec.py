@@ -13,6 +13,7 @@ from torch import Tensor
 from cesis_torch.estimation.records import Event, Note, Plan, Round
 from cesis_torch.estimation.runs import Runs
 from cesis_torch.mixtures import GaussianMixture, StudentTMixture
+from cesis_torch.mixtures.categorical import CategoricalMixture
 from cesis_torch.mixtures.subspace import SubspaceMixture
 from cesis_torch.mixtures.tilt import Tilt
 from cesis_torch.model.fingerprint import Fingerprint
@@ -25,7 +26,8 @@ from cesis_torch.storage.open_round import OpenRound
 from cesis_torch.storage.record import StudyRecord
 
 STORED_PROPOSALS: dict[str, type] = {
-    family.__name__: family for family in (GaussianMixture, StudentTMixture, SubspaceMixture)
+    family.__name__: family
+    for family in (GaussianMixture, StudentTMixture, SubspaceMixture, CategoricalMixture)
 }
 
 

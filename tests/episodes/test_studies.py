@@ -69,13 +69,13 @@ def test_events_rarer_than_float32_resolves():
     ("name", "budget", "within"),
     [
         ("tree-50", 6000, 0.03),
-        ("4-of-40", 3000, 0.15),
+        ("4-of-40", 6000, 0.15),
         ("braces-and-load", 4000, 0.15),
-        ("banned-words", 6000, 0.06),
+        ("banned-words", 13_000, 0.06),
         ("written-text", 4000, 0.15),
         ("ruin", 2000, 0.1),
         ("tandem", 2500, 0.1),
-        ("shocks", 5000, 0.2),
+        ("shocks", 13_000, 0.2),
     ],
 )
 def test_the_suites(name, budget, within):

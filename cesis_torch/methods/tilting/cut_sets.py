@@ -16,6 +16,7 @@ from cesis_torch.methods.tilting.history import History, Table
 from cesis_torch.mixtures.tilt import FEW_CATEGORIES
 
 MOST_LITERALS, MOST_RULES, MOST_TRIES, LONGEST_RULE = 2048, 400, 1200, 8
+MOST_FOR_TRIPLES, MOST_UNTRIED = 128, 10_000
 ODDS = 200.0  # With which a component draws the categories that it is after.
 
 
@@ -26,6 +27,7 @@ class CutSets(NamedTuple):
         rules: ``(r, literals)`` flags.
         chance: ``(literals,)``, with the ``slot`` of each, and whether it is that slot's ``usual``.
         explained: The share of the failed runs' weight that lies in runs with a cut set.
+        safe: ``(runs, literals)`` flags of the safe runs.
     """
 
     rules: np.ndarray
@@ -33,6 +35,7 @@ class CutSets(NamedTuple):
     slot: np.ndarray
     usual: np.ndarray
     explained: float
+    safe: np.ndarray
 
     @property
     def masses(self) -> np.ndarray:
@@ -66,7 +69,9 @@ def find_cut_sets(history: History, level: float) -> CutSets | None:
     covered = (held[failed] @ rules.T.astype(np.float32) == rules.sum(1)).any(1)
     weights = np.exp(history.log_weights[failed] - history.log_weights[failed].max())
     slot = np.arange(len(widths)).repeat(widths)
-    return CutSets(rules, chance, slot, usual, float(weights @ covered / weights.sum()))
+    return CutSets(
+        rules, chance, slot, usual, float(weights @ covered / weights.sum()), held[~failed]
+    )
 
 
 def _bits(rows: np.ndarray) -> list[int]:
@@ -127,13 +132,17 @@ def search_designs(found: CutSets, count: int, rng: np.random.Generator) -> np.n
     rare = np.flatnonzero(~found.usual & (found.chance > 1e-20))
     # Likelier categories come first more often, since their cut sets matter more.
     keys = rng.random((count, 1)) * 0.6 * np.log(found.chance[rare])
-    order = rare[np.argsort(-keys - rng.gumbel(size=keys.shape), 1)]
+    keys += rng.gumbel(size=keys.shape)
+    seeds = _untried(found, rare)[: count // 2]
+    keys[np.arange(len(seeds))[:, None], seeds] = np.inf
+    order = rare[np.argsort(-keys, 1)]
     rules = found.rules & ~found.usual
     missing = np.tile(rules.sum(1), (count, 1))
     designs, rows = np.zeros((count, len(found.chance)), bool), np.arange(count)
     taken = np.zeros((count, found.slot[-1] + 1), bool)
     # Sparser designs still tell cut sets apart where unknown ones abound.
-    room = np.ceil(taken.shape[1] * rng.uniform(0.15, 0.9, count))
+    room = np.ceil(taken.shape[1] * rng.uniform(0.15, 0.9, count)).clip(3)
+    room[: len(seeds)] = 3 + room[: len(seeds)] // 3
     for literal in order.T:
         after = missing - rules.T[literal]
         fits = ~((after == 0) & (missing > 0)).any(1) & ~taken[rows, found.slot[literal]]
@@ -141,6 +150,27 @@ def search_designs(found: CutSets, count: int, rng: np.random.Generator) -> np.n
         designs[rows[fits], literal[fits]] = taken[rows[fits], found.slot[literal[fits]]] = True
         missing[fits], room = after[fits], room - fits
     return designs | (found.usual & ~taken[:, found.slot])
+
+
+def _untried(found: CutSets, rare: np.ndarray) -> np.ndarray:
+    """Pairs and triples of ``rare`` that no safe run and no rule accounts for, likeliest first.
+
+    A pair is a triple with a repeat. Among very many literals, there are only pairs.
+    """
+    safe, rules = found.safe[:, rare].astype(np.float32), (found.rules & ~found.usual)[:, rare]
+    rules, slot = rules[rules.sum(1) <= 3].astype(np.int8), found.slot[rare]
+    parts = [np.argwhere(np.triu(safe.T @ safe == 0, 1))[:, [0, 0, 1]]]
+    for first in range(len(rare) * (len(rare) <= MOST_FOR_TRIPLES)):
+        rest = safe[safe[:, first] > 0, first + 1 :]
+        pairs = first + 1 + np.argwhere(np.triu(rest.T @ rest == 0, 1))
+        parts.append(np.insert(pairs, 0, first, 1))
+    sets = np.concatenate(parts)
+    distinct = np.diff(sets, prepend=-1) > 0
+    possible = ((np.diff(slot[sets], prepend=-1) > 0) == distinct).all(1)
+    log_masses = (np.log(found.chance[rare])[sets] * distinct).sum(1)
+    best = np.flatnonzero(possible)[np.argsort(-log_masses[possible], kind="stable")[:MOST_UNTRIED]]
+    known = (rules[:, sets[best]] * distinct[best]).sum(2) == rules.sum(1)[:, None]
+    return sets[best[~known.any(0)]]
 
 
 def as_tables(flags: np.ndarray, found: CutSets, history: History, others: Table) -> list[Table]:

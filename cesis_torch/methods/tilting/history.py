@@ -33,6 +33,7 @@ class Family:
         chances: ``(m, categories)``, where those are few and differ from run to run.
         prior: ``(slots, categories)``, the mean chances.
         slopes: ``(slots, categories)``, the output's mean gradient, if it was taken.
+        is_fixed: Whether the draws are categories, with the same chances in every run.
     """
 
     kind: Kind
@@ -44,6 +45,7 @@ class Family:
     chances: np.ndarray | None = None
     prior: np.ndarray | None = None
     slopes: np.ndarray | None = None
+    is_fixed: bool = False
 
     @property
     def slots(self) -> int:
@@ -213,7 +215,7 @@ class _Reader:
         pooled = _pooled(sums, family.shared) / np.maximum(_pooled(counts, family.shared), 1)
         borrowed = 8.0 * varies + (counts == 0)
         prior = (sums + borrowed * pooled) / (counts + borrowed) + 1e-300
-        family = replace(family, prior=prior / prior.sum(1, keepdims=True))
+        family = replace(family, prior=prior / prior.sum(1, keepdims=True), is_fixed=not varies)
         if varies and self.kind.categories <= FEW_CATEGORIES:
             family = replace(family, chances=chances.reshape(len(family.run), -1).astype(float))
         if self._slopes:

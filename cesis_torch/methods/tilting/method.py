@@ -18,9 +18,17 @@ from cesis_torch.methods.tilting import cut_sets, network
 from cesis_torch.methods.tilting.elite import Elite, choose_elite, effective_size
 from cesis_torch.methods.tilting.history import History, Table, read_history
 from cesis_torch.methods.tilting.network import suits_network
-from cesis_torch.methods.tilting.portfolio import Component, Role, assemble, earned, fitted_shares
+from cesis_torch.methods.tilting.portfolio import (
+    Component,
+    Role,
+    as_distribution,
+    assemble,
+    earned,
+    fitted_shares,
+)
 from cesis_torch.methods.tilting.regression import fit_effects
 from cesis_torch.methods.tilting.tables import fit_tables, log_ratios
+from cesis_torch.methods.tilting.unseen import unseen_share
 from cesis_torch.mixtures.tilt import Kind, Network, Tilt
 
 PRIOR_SHARE = 0.03  # It bounds every weight, and shows the mild outputs.
@@ -39,6 +47,7 @@ WINDOW_NUMBERS, GRADIENT_NUMBERS = 64, 1024  # What a run reports of its sites w
 class Memory(NamedTuple):
     roles: Tensor
     strength: Tensor
+    cut_set_mass: Tensor
 
 
 MEMORY = Slot("tilt", Memory)
@@ -70,7 +79,7 @@ def plan_tilted(context: Context, *, gradients: bool, spread: float) -> Plan:
     parts = {Role.PRIOR: [Component(1.0)], Role.EXPLORATION: _exploration(draws, spread)}
     shares = {Role.PRIOR: 0.2, Role.EXPLORATION: 0.8}
     networks: dict[Kind, Network] = {}
-    strength, efficiency = 1.0, 0.0
+    strength, efficiency, mass, growth = 1.0, 0.0, 0.0, 0.0
     if history and elite:
         learning = progress < 1 or elite.level is not None
         fits = _Fits(context, history, elite, rng)
@@ -81,6 +90,7 @@ def plan_tilted(context: Context, *, gradients: bool, spread: float) -> Plan:
         left = 1 - sum(shares.values())
         shares |= {role: left * share for role, share in fits.shares().items()}
         parts, networks, strength = parts | fits.parts, fits.networks, fits.strength
+        mass, growth = fits.cut_set_growth()
         efficiency = (
             0.0
             if learning
@@ -101,7 +111,8 @@ def plan_tilted(context: Context, *, gradients: bool, spread: float) -> Plan:
     marks = (rng.random() + np.arange(runs)) / runs
     chosen = rng.permutation(tilt.shares.cumsum()[:-1].searchsorted(marks))
     points = tilted_points(torch.from_numpy(chosen), context)
-    memory = Memory(torch.as_tensor(roles, device=device), points.new_tensor(strength))
+    memory = Memory(torch.as_tensor(roles, device=device), *points.new_tensor([strength, mass]))
+    unseen, notes = unseen_share(context, elite, growth)
     return Plan(
         points,
         tilt,
@@ -112,6 +123,9 @@ def plan_tilted(context: Context, *, gradients: bool, spread: float) -> Plan:
         level=elite.level if elite else None,
         state=MEMORY.write(memory),
         wants_gradients=gradients,
+        proposal=history and as_distribution(tilt, history, context.device),
+        notes=notes,
+        unseen_share=unseen,
     )
 
 
@@ -151,6 +165,7 @@ class _Fits:
         assert isinstance(last, Tilt) and memory is not None
         self.last, self.roles = last, memory.roles.numpy(force=True)
         self.earnings = earned(elite, history.round[-1], len(self.roles))
+        self._known_mass = float(memory.cut_set_mass)
         self.parts: dict[Role, list[Component]] = {}
         self.strength = self._next_strength(float(memory.strength))
         level, stateful = context.event.level, context.state_width > 0
@@ -202,14 +217,22 @@ class _Fits:
     def shares(self) -> dict[Role, float]:
         return fitted_shares(list(self.parts), self.roles, self.last.shares, self.earnings)
 
+    def cut_set_growth(self) -> tuple[float, float]:
+        """The probability of the cut sets, and its share that is new, if they carry the estimate."""
+        mass = 0.0 if self.cut_sets is None else float(self.cut_sets.masses.sum())
+        relied_on = self.last.shares[self.roles == Role.CUT_SETS].sum() > 0.25
+        return mass, max(0.0, 1 - self._known_mass / mass) if mass and relied_on else 0.0
+
     def near_misses(self) -> list[Component]:
         """Exploration about the fitted tilt."""
         chance = min(0.5, 1.5 / self.history.draws)
         return [Component(3.0, self.single, chance, math.sqrt(1 + 3 * chance))]
 
     def search(self, runs: int) -> list[Component]:
-        if not self.is_verdict:
-            runs = round(runs * self.shares().get(Role.CUT_SETS, 0))
+        # Where cut sets earn little, there are too many to list, or they do not hold.
+        share = self.shares().get(Role.CUT_SETS, 0)
+        if not self.is_verdict or self.history.round[-1] >= 3:
+            runs = round(runs * min(1.0, share * (3 if self.is_verdict else 1)))
         if (found := self.cut_sets) is None or not runs:
             return []
         designs = cut_sets.search_designs(found, min(runs, MOST_SEARCH_DESIGNS), self.rng)

@@ -7,11 +7,16 @@ from enum import IntEnum
 from typing import NamedTuple
 
 import numpy as np
+import torch
 
 from cesis_torch.methods.tilting.elite import Elite
-from cesis_torch.methods.tilting.history import Family, Table
+from cesis_torch.methods.tilting.history import Family, History, Table
+from cesis_torch.mixtures.categorical import CategoricalMixture
+from cesis_torch.mixtures.tilt import Tilt
+from cesis_torch.mixtures.walk import LARGEST_TILT, LEAST_FLATTENED
 
-LEAST_SHARE = 0.05  # A fit that has done badly may yet find what the others lost.
+MOST_SHOWN = 2**18  # Numbers in a proposal that is also given as a distribution.
+LEAST_SHARE = 0.08  # A fit that has done badly may yet find what the others lost.
 
 
 class Role(IntEnum):
@@ -97,3 +102,29 @@ def _stacked(f: Family, tables: list[Table]) -> np.ndarray:
     if (stack == stack[:, :1]).all():
         stack = stack[:, :1]
     return (stack[:, :, :1] if (stack == stack[:, :, :1]).all() else stack).copy()
+
+
+def as_distribution(
+    tilt: Tilt, history: History, device: torch.device
+) -> CategoricalMixture | None:
+    """The tilt over the flattened inputs, if those are always the same categorical variables."""
+    families = {f.kind: f for f in history.families if f.is_fixed}
+    size = sum(step.size for step in tilt.steps)
+    if tilt.networks or size != history.draws or any(s.kind not in families for s in tilt.steps):
+        return None
+    shape = len(tilt.shares), size, max(kind.categories for kind in families)
+    if np.prod(shape) > MOST_SHOWN:
+        return None
+    probs, chance, start = np.zeros(shape), tilt.flattening[:, None, None], 0
+    for step in tilt.steps:
+        f, table = families[step.kind], tilt.tables[step.kind]
+        site = tilt.places[step][1] * (f.sites > 1)
+        assert f.prior is not None
+        prior = f.prior[site * step.size :][: step.size]
+        theta = table[tilt.table_of, site % table.shape[1]].astype(float)
+        q, flat = prior * np.exp(theta.clip(-LARGEST_TILT, LARGEST_TILT)), prior > LEAST_FLATTENED
+        q = (1 - chance) * q / q.sum(2, keepdims=True) + chance * flat / flat.sum(1, keepdims=True)
+        probs[:, start : (start := start + step.size), : step.categories] = q
+    return CategoricalMixture(
+        *(torch.tensor(a, device=device) for a in (np.log(tilt.shares), probs))
+    )

@@ -1,0 +1,87 @@
+"""The part of the probability that a study is likely to miss, which raises its interval's top."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from cesis_torch.estimation import estimator
+from cesis_torch.estimation.records import Note
+from cesis_torch.methods.base import Context
+from cesis_torch.methods.tilting.elite import Elite
+from cesis_torch.mixtures.tilt import FEW_CATEGORIES, Tilt
+
+LEAST_FAILURES = 50  # For a tail to be fitted.
+LARGEST_INDEX = 0.9  # At 1 the mean would be infinite, which a probability is not.
+HEAVY, GROWING = 0.75, 0.1  # The shares from which the warnings are given.
+FAVOURED = 20.0  # Times as frequent among the failures as by the inputs' own law.
+
+
+def beyond_the_heaviest(context: Context) -> float:
+    """What failures heavier than any so far would add, as a share of the estimate.
+
+    Hill's estimator fits a Pareto tail of index ``k`` to the largest ``M`` weights, as in Pareto
+    smoothed importance sampling. Past the largest to be expected, ``w_M M^k``, such a tail holds
+    ``1 / (1 - k)`` times that weight, of which the interval already allows for one.
+    """
+    if not any(r.plan.credit for r in context.rounds):
+        return 0.0
+    log_weights = estimator.failure_log_weights(context.rounds, context.event)
+    if len(log_weights) < LEAST_FAILURES:
+        return 0.0
+    top = log_weights.log_softmax(0).topk(1 + round(math.sqrt(len(log_weights)))).values
+    index = min(float((top[:-1] - top[-1]).mean()), LARGEST_INDEX)
+    return math.exp(top[-1]) * (len(top) - 1) ** index * index / (1 - index)
+
+
+def untried_categories(context: Context, elite: Elite | None) -> float:
+    """What categories that no run has drawn would add, as a share of the estimate.
+
+    Each category that failure favours stands for ``1 / c`` like it, if the study had the chance
+    ``c`` of drawing it before it knew (Horvitz and Thompson). Gradients see every category.
+    """
+    if elite is None:
+        return 0.0
+    tilts = [(len(r), r.plan.space) for r in context.rounds if isinstance(r.plan.space, Tilt)]
+    flattened = sum(runs * tilt.shares @ tilt.flattening for runs, tilt in tilts)
+    weights, missing = elite.weights / elite.weights.sum(), 0.0
+    for f in elite.runs.families:
+        if f.prior is None or f.slopes is not None or f.width <= FEW_CATEGORIES:
+            continue
+        reach = np.bincount(f.slot, weights[f.run], f.slots)
+        usual, found = reach @ f.prior, np.bincount(f.value, weights[f.run], f.width)
+        favoured = (found > FAVOURED * usual) & (np.bincount(f.value, minlength=f.width) >= 5)
+        draws = (context.spent * usual + flattened * reach.sum() / f.width)[favoured]
+        missing += found[favoured] @ (np.exp(-draws) / -np.expm1(-draws))
+    return math.expm1(min(missing, 5.0))
+
+
+def unseen_share(
+    context: Context, elite: Elite | None, new_cut_sets: float
+) -> tuple[float, tuple[Note, ...]]:
+    """``new_cut_sets`` is the share of the probability in those that the last round first showed."""
+    heavy, notes = beyond_the_heaviest(context), []
+    if heavy > HEAVY:
+        message = (
+            "The failures' weights have a heavy tail: the proposal seldom draws some likely ways "
+            "of failing, and the estimate may be far too low. Raise the budget. For an episode, "
+            "name its `state`; for many categories, use OneHotCategorical sites and "
+            "Adaptive(gradients=True)."
+        )
+        notes.append(Note("heavy-weights", message))
+    if new_cut_sets > GROWING:
+        message = (
+            f"Combinations of categories that fail were still being found: the latest hold "
+            f"{new_cut_sets:.0%} of the probability. More may be missing, so the estimate may be too "
+            "low. Raise the budget."
+        )
+        notes.append(Note("new-cut-sets", message))
+    if (untried := untried_categories(context, elite)) > 2 * GROWING:
+        message = (
+            "Failure turns on rare categories, and the runs were too few to try all of those. The "
+            "estimate may be far too low. Raise the budget, or use OneHotCategorical sites and "
+            "Adaptive(gradients=True), which learns of every category from each run."
+        )
+        notes.append(Note("untried-categories", message))
+    return heavy + untried + new_cut_sets, tuple(notes)
