@@ -14,6 +14,7 @@ from cesis_torch.estimation.records import Event, Note, Plan, Round
 from cesis_torch.estimation.runs import Runs
 from cesis_torch.mixtures import GaussianMixture, StudentTMixture
 from cesis_torch.mixtures.categorical import CategoricalMixture
+from cesis_torch.mixtures.sliding import SlidingMixture
 from cesis_torch.mixtures.subspace import SubspaceMixture
 from cesis_torch.mixtures.tilt import Tilt
 from cesis_torch.model.fingerprint import Fingerprint
@@ -27,7 +28,13 @@ from cesis_torch.storage.record import StudyRecord
 
 STORED_PROPOSALS: dict[str, type] = {
     family.__name__: family
-    for family in (GaussianMixture, StudentTMixture, SubspaceMixture, CategoricalMixture)
+    for family in (
+        GaussianMixture,
+        StudentTMixture,
+        SubspaceMixture,
+        SlidingMixture,
+        CategoricalMixture,
+    )
 }
 
 

@@ -9,7 +9,7 @@ from cesis_torch.estimation.records import Plan
 from cesis_torch.methods.adaptive import schedule
 from cesis_torch.methods.adaptive.evidence import all_fail, gather
 from cesis_torch.methods.adaptive.optimal import OptimalDensity
-from cesis_torch.methods.adaptive.proposal.gaussian import GaussianFamily
+from cesis_torch.methods.adaptive.proposal.passage import PassageFamily
 from cesis_torch.methods.adaptive.protocols import FitSurrogate, Proposal, ProposalFamily
 from cesis_torch.methods.adaptive.sampling import Draws, draw_runs
 from cesis_torch.methods.adaptive.surrogate.regression import fit_regression
@@ -49,7 +49,7 @@ class Adaptive:
 
     def parts(self, context: Context) -> tuple[FitSurrogate, ProposalFamily]:
         """Choose the parts, from the inputs and the budget alone, so that a study is repeatable."""
-        return fit_regression, GaussianFamily(self.spread)
+        return fit_regression, PassageFamily(self.spread)
 
     def plan(self, context: Context) -> Plan:
         if context.wants_tilt:

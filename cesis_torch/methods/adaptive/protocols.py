@@ -12,6 +12,7 @@ from torch.distributions import Distribution
 from cesis_torch.estimation.records import Note
 from cesis_torch.methods.adaptive.evidence import Evidence
 from cesis_torch.methods.adaptive.state import State
+from cesis_torch.methods.adaptive.surrogate.passage import Passage
 from cesis_torch.methods.base import Context
 
 Boundary = Literal["sharp", "gradual", "jumpy"]
@@ -29,10 +30,11 @@ class Prediction(NamedTuple):
 
 class Subspace(NamedTuple):
     """Where ``s`` varies: an orthonormal ``(d, r)`` basis, and ``(m, d)`` unit vectors, each
-    towards one failure mode."""
+    towards one failure mode. Along a long sequence, ``passage`` gives the modes instead."""
 
     basis: Tensor
     modes: Tensor
+    passage: Passage | None = None
 
 
 class Surrogate(Protocol):

@@ -27,7 +27,7 @@ class GaussianFamily:
     def adapt(
         self, context: Context, evidence: Evidence, surrogate: Surrogate, thinned: bool
     ) -> Adaptation:
-        basis, modes = surrogate.subspace
+        basis, modes, _ = surrogate.subspace
         failures = cross_entropy.fit_failures(evidence, basis, context.generator)
 
         tally = exploration.Tally.after(context)

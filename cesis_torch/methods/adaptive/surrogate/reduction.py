@@ -18,6 +18,7 @@ from cesis_torch.methods.adaptive.surrogate.directions import (
 from cesis_torch.methods.adaptive.surrogate.index import Index, measure_saturation, terms
 from cesis_torch.methods.adaptive.surrogate.index_prior import Parts
 from cesis_torch.methods.adaptive.surrogate.index_training import train_index
+from cesis_torch.methods.adaptive.surrogate.passage import PASSAGE, Passage, fit_passage
 from cesis_torch.methods.base import Context
 
 FEW_INPUTS = 4  # Radial basis functions can cover so many by themselves.
@@ -41,7 +42,7 @@ class Reduction:
 
     subspace: Subspace
     relevance: Tensor
-    index: Index | None = None
+    index: Index | Passage | None = None
     overfitted: bool = False
     state: State = field(default_factory=dict)
 
@@ -59,6 +60,11 @@ def reduce(context: Context, evidence: Evidence) -> Reduction:
     if dimension <= FEW_INPUTS:
         identity = torch.eye(dimension, dtype=points.dtype, device=points.device)
         return Reduction(Subspace(identity, identity[:0]), points.new_ones(dimension))
+    if (passage := fit_passage(context, evidence)) is not None:
+        # The proposal needs no directions, and the regressions only the height.
+        axis = torch.eye(dimension, 1, dtype=points.dtype, device=points.device)
+        subspace = Subspace(axis, axis.T[:0], passage)
+        return Reduction(subspace, points.new_zeros(1), passage, state=PASSAGE.write(passage))
     leaders = _leaders(evidence)
     gradient_axes = None
     if evidence.gradients is not None:

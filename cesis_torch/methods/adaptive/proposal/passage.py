@@ -1,0 +1,117 @@
+"""The proposal for a first passage: a shift to the design point of every step and side."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from cesis_torch.methods.adaptive.evidence import Evidence
+from cesis_torch.methods.adaptive.optimal import OptimalDensity
+from cesis_torch.methods.adaptive.proposal import exploration
+from cesis_torch.methods.adaptive.proposal.gaussian import GaussianFamily
+from cesis_torch.methods.adaptive.protocols import Adaptation, Candidates, Surrogate
+from cesis_torch.methods.adaptive.state import State
+from cesis_torch.methods.adaptive.surrogate.passage import Passage
+from cesis_torch.methods.base import Context
+from cesis_torch.mixtures.distributions import normal_log_density
+from cesis_torch.mixtures.rqmc import shifted_sobol
+from cesis_torch.mixtures.sliding import SlidingMixture, filtered
+from cesis_torch.mixtures.subspace import SubspaceMixture
+
+CANDIDATES = 1024  # Enough to place one level.
+EVEN_SHARE = 0.15  # Of each layer, spread over all steps and sides in case the gains are wrong.
+# Each layer's shift as a multiple of the fitted one, its share of the candidates, and of the runs.
+FIT = (1.0, 0.65, 0.25)  # Owed its runs whatever the surrogate says, which bounds the weights.
+BRIDGE = (0.7, 0.2, 0.06)  # For failures that the filter explains only in part.
+CLIMB = (1.35, 0.3, 0.25)
+WIDE_CANDIDATES, WIDE_RUNS, SEARCH_RUNS = 0.2, 0.2, 0.4
+LEAST_SCALE = 1.3  # Narrower runs could not be told from the others by their size.
+
+
+class LayeredShifts:
+    """A ``Proposal``. Each layer has a component for every step and side."""
+
+    def __init__(
+        self,
+        model: Passage,
+        level: float,
+        layers: list[tuple[float, float, float]],
+        wide: SubspaceMixture,
+        wide_runs: float,
+    ) -> None:
+        taps, gains, offsets, common = (tensor.double() for tensor in model)
+        energy = filtered(torch.ones_like(common), taps.square(), len(gains)).clamp(min=0)
+        spreads = (gains**2 * energy + common @ common).sqrt().clamp(min=1e-3 * float(taps.norm()))
+        distances = ((level - offsets) / spreads).clamp(min=0.5)
+        chances = torch.special.log_ndtr(-distances).flatten().softmax(0).view_as(distances)
+        shares = (1 - EVEN_SHARE) * chances + EVEN_SHARE / chances.numel()
+        across = distances.clamp(max=1.3 * float(distances.min())) / spreads
+        along = across * gains * gains.new_tensor([[1.0], [-1.0]])
+        self.distribution = SlidingMixture(
+            taps,
+            common,
+            torch.cat([stretch * along for stretch, _, _ in layers]),
+            torch.cat([stretch * across for stretch, _, _ in layers]),
+            torch.cat([(candidates * shares).log() for _, candidates, _ in layers]),
+            **wide.tensors() | {"logits": wide.logits.log_softmax(0) + math.log(WIDE_CANDIDATES)},
+        )
+        total = WIDE_CANDIDATES + sum(candidates for _, candidates, _ in layers)
+        rates = [runs / candidates for _, candidates, runs in layers for _side in range(2)]
+        self._rates = total * taps.new_tensor([wide_runs / WIDE_CANDIDATES, *rates])
+        self.defensive_share = wide_runs + sum(runs for _, _, runs in layers)
+
+    def draw(self, replicates: int, size: int, generator: torch.Generator) -> Candidates:
+        mixture = self.distribution
+        uniforms = shifted_sobol(replicates, size, mixture.uniforms, generator)
+        points = mixture.from_uniforms(uniforms, generator)
+        parts = mixture.part_log_probs(points)
+        log_weights = normal_log_density(points).sum(1) - parts.logsumexp(0)
+        return Candidates(points, log_weights, self._rates @ parts.softmax(0))
+
+
+@dataclass(frozen=True)
+class PassageFamily(GaussianFamily):
+    """Shifts along the sequence where the surrogate has found one, and otherwise Gaussians."""
+
+    def adapt(
+        self, context: Context, evidence: Evidence, surrogate: Surrogate, thinned: bool
+    ) -> Adaptation:
+        model = surrogate.subspace.passage
+        if model is None:
+            return super().adapt(context, evidence, surrogate, thinned)
+        tally = exploration.Tally.after(context)
+        searching = tally.suggests_hidden_region(context, exploration.SURPRISES_TO_SEARCH)
+        basis = surrogate.subspace.basis
+        prior = SubspaceMixture.spherical(basis, [(1.0, 1.0, 1.0)])
+
+        # Cross-entropy steps on the one free parameter, the height that the shifts aim at.
+        optimal = OptimalDensity(surrogate, context.budget)
+        level = float(model(evidence.points[evidence.failed][-CANDIDATES:]).quantile(0.25))
+        for _ in range(2):
+            trial = LayeredShifts(model, level, [FIT, BRIDGE], prior, 0.0)
+            points, log_weights, _ = trial.draw(1, CANDIDATES, context.generator)
+            log_weights = log_weights + optimal(points)[0]
+            level = float(log_weights.softmax(0) @ model(points).double())
+        log_mass = float(log_weights.logsumexp(0)) - math.log(CANDIDATES)
+
+        # As wide as leaves half the runs safe by the filter, so that other ways to fail can show.
+        rest = float(model.offsets.max())
+        usual = float(
+            model(basis.new_empty(64, len(basis)).normal_(generator=context.generator)).median()
+        )
+        scale = min(max((level - rest) / max(usual - rest, 1e-9), LEAST_SCALE), self.spread)
+        wide = SubspaceMixture.spherical(basis, [(0.15, 1.0, 1.0), (0.85, scale, scale)])
+        wide = tally.follow(wide) if searching else wide
+
+        def state(points: Tensor) -> State:
+            # What the filter leaves unexplained grows with the width of the runs.
+            return tally.state(points, surrogate, scale, doubt=scale**2)
+
+        layers = [FIT, BRIDGE, *[CLIMB] * evidence.climbing]
+        proposal = LayeredShifts(
+            model, level, layers, wide, SEARCH_RUNS if searching else WIDE_RUNS
+        )
+        return Adaptation(proposal, log_mass, searching, tally.notes(context), state)

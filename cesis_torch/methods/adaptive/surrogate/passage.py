@@ -1,0 +1,175 @@
+"""An index for long sequences: the peak of one filter's response, as in a first-passage problem.
+
+The model is ``max over t and ± of (± g_t (h * u)_t + b_t±) + c·u``. It has a few hundred parameters
+however long the sequence is. It is fitted by alternating least squares: find each run's peak, then
+regress the output on the inputs before it (Magnani and Boyd, 2009, Optim. Eng. 10).
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from cesis_torch.methods.adaptive.evidence import Evidence
+from cesis_torch.methods.adaptive.state import Slot
+from cesis_torch.methods.adaptive.surrogate.scales import log_scale, own_scale
+from cesis_torch.methods.base import Context
+from cesis_torch.mixtures.sliding import BLOCK_NUMBERS, filtered
+
+LONG = 100  # With fewer inputs, the general index can afford a plane for every step.
+TAPS = 200  # A system's memory, in inputs. The rest of a longer one acts as noise.
+LEAD = 8  # Taps before the first guess begins, for a response that builds up slowly.
+DECAYS = (0.3, 2.0, 5.0, 12.0, 30.0)  # Of the damped cosines that are tried first.
+WAVES = 8  # Cosines in the gain's envelope.
+PERIODS = (2, 3, 4, 5)  # The inputs a step that offsets allow for, when sites are interleaved.
+TRIAL_RUNS, FITTED_RUNS = 400, 3000  # Enough to choose a first guess, and to fix the taps.
+TRIAL_ROUNDS = 3  # If the model does not suit by then, it is not tried again.
+LEAST_FIT = 0.3  # The share of held-out variance that it must explain.
+LEAST_MODES = 8  # Fewer distinct peaks than this suit the general index, and may be a plain sum.
+CLEAR = 4.5  # Standard errors by which an input must act at all steps; chance gives 1 in 150,000.
+MOST_COMMON = 40
+STEPS = 5
+
+
+class Passage(NamedTuple):
+    """In float32, since it is in no estimate. Row 0 of ``offsets`` is for peaks, 1 for troughs."""
+
+    taps: Tensor
+    gains: Tensor
+    offsets: Tensor
+    common: Tensor
+
+    def __call__(self, points: Tensor) -> Tensor:
+        return self.peaks(points)[0]
+
+    def peaks(self, points: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Each point's height, and the row and the step at which it is reached."""
+        heights, places, steps = [], [], len(self.gains)
+        for block in points.split(max(1, BLOCK_NUMBERS // steps)):
+            block = block.float()
+            response = self.gains * filtered(block, self.taps, steps)
+            both = torch.cat([self.offsets[0] + response, self.offsets[1] - response], 1).max(1)
+            heights.append(both.values + block @ self.common)
+            places.append(both.indices)
+        place = torch.cat(places)
+        return torch.cat(heights), place // steps, place % steps
+
+
+PASSAGE = Slot("passage", Passage)
+
+
+def fit_passage(context: Context, evidence: Evidence) -> Passage | None:
+    """Improve on the last round's fit. None if the output is not of this kind."""
+    dimension, model = context.inputs.dimension, PASSAGE.read(context)
+    on_trial = model is None
+    if dimension <= LONG or (on_trial and len(evidence.rounds.unique()) > TRIAL_ROUNDS):
+        return None
+    # Runs far outside the shell where the prior lies say little about the output within it.
+    radii = evidence.points.norm(dim=1).square() / dimension
+    usable = (radii < 1.6 + 10 / dimension**0.5) & evidence.severity.isfinite()
+    rows = (usable & ~(evidence.held_out & on_trial)).nonzero()[:, 0]
+    rows = rows[:: max(1, math.ceil(len(rows) / FITTED_RUNS))]
+    if len(rows) < 50:
+        return model
+    target = log_scale(evidence) if log_scale(evidence) is not None else own_scale(evidence)
+    assert target is not None
+    points, outputs = evidence.points[rows].float(), target[rows].float()
+    model = model or _first_guess(
+        points[:TRIAL_RUNS], outputs[:TRIAL_RUNS], radii[rows, None][:TRIAL_RUNS]
+    )
+    for _ in range(STEPS * (1 + on_trial)):
+        model = _refit(model, points, outputs)
+    check = usable & evidence.held_out
+    if on_trial and not _suits(model, evidence.points[check].float(), target[check], radii[check]):
+        return None
+    return model
+
+
+def _suits(model: Passage, points: Tensor, outputs: Tensor, radii: Tensor) -> bool:
+    """Whether peaks at many steps explain held-out runs, beyond what a plain sum would."""
+    if len(points) < 20:
+        return False
+    heights, _, step = model._replace(common=0 * model.common).peaks(points)
+    total = points.sum(1)
+    others = torch.stack([radii.float(), total, total.abs()], 1)
+    fit = _partial_correlation(heights[None], outputs, others)
+    # The effective number of modes, from the overlap of the filters at two runs' peaks.
+    taps = model.taps / model.taps.norm()
+    overlap = filtered(taps, taps.flip(0), 2 * len(taps))[len(taps) - 1 :]
+    modes = 1 / overlap[(step[:, None] - step).abs().clamp(max=len(taps))].square().mean()
+    return bool(fit > max(LEAST_FIT**0.5, 3 / len(points) ** 0.5) and modes > LEAST_MODES)
+
+
+def _partial_correlation(heights: Tensor, outputs: Tensor, others: Tensor) -> Tensor:
+    """Of each row with the outputs, beyond what the columns ``others`` explain of both."""
+    known = torch.linalg.qr(torch.cat([torch.ones_like(others[:, :1]), others], 1).float()).Q
+    both = torch.cat([heights, outputs[None].float()])
+    both = torch.nn.functional.normalize(both - both @ known @ known.T, dim=1)
+    return both[:-1] @ both[-1]
+
+
+def _first_guess(points: Tensor, outputs: Tensor, radii: Tensor) -> Passage:
+    """The damped cosine whose peak, trough or larger of the two follows the output best."""
+    dimension = points.shape[1]
+    steps, lags = dimension + LEAD, torch.arange(min(TAPS, dimension // 2) - LEAD).to(points)
+    bank = [
+        torch.nn.functional.pad((-lags / decay).exp() * (lags * frequency).cos(), (LEAD, 0))
+        for decay in DECAYS
+        # Simulators take many steps to a period, so low frequencies are tried more closely.
+        for frequency in math.pi * torch.linspace(0, 1, math.ceil(0.7 * decay)).square()
+    ]
+    extremes = [filtered(points, taps, steps).aminmax(dim=1) for taps in bank]
+    heights = torch.stack([h for low, high in extremes for h in (high.maximum(-low), high, -low)])
+    best = int(_partial_correlation(heights, outputs, radii).nan_to_num(-1).argmax())
+    scale = outputs.std() / heights[best].std().clamp(min=1e-6)
+    taps, offsets = scale * bank[best // 3], points.new_zeros(2, steps)
+    if best % 3:  # The other side is put just low enough that runs aimed at it can still teach.
+        offsets[2 - best % 3] -= 1.5 * taps.norm()
+    offsets += outputs.mean() - scale * heights[best].mean()
+    return Passage(taps, points.new_ones(steps), offsets, points.new_zeros(dimension))
+
+
+def _refit(model: Passage, points: Tensor, outputs: Tensor) -> Passage:
+    """One Gauss-Newton step with a ridge prior, with each run's peak held where it is."""
+    heights, side, step = model.peaks(points)
+    residuals = outputs - heights
+    noise = (1.5 * (residuals - residuals.median()).abs().median()).clamp(min=0.02 * outputs.std())
+    weights = 1 / (1 + ((residuals - residuals.median()) / (3 * noise)).square())
+    taps, steps = len(model.taps), torch.arange(len(model.gains), device=points.device)
+    lags = step[:, None] - torch.arange(taps, device=points.device) + taps
+    windows = torch.nn.functional.pad(points, (taps, LEAD)).gather(1, lags)
+    windows *= ((1 - 2 * side) * model.gains[step])[:, None]
+    waves = (math.pi * (steps[:, None] + 0.5) / len(steps) * steps[1 : WAVES + 1]).cos().float()
+    phases = torch.cat([torch.nn.functional.one_hot(steps % p) - 1 / p for p in PERIODS], 1).float()
+    partial = weights * (residuals - residuals.mean() + points @ model.common)
+    clarity = (partial @ points).abs() / (partial.square() @ points.square()).sqrt().clamp(
+        min=1e-20
+    )
+    common = clarity.topk(MOST_COMMON).indices[: int((clarity > CLEAR).sum())]
+
+    size = model.taps.norm()
+    envelope = torch.nn.functional.avg_pool1d(model.taps.square()[None], 17, 1, 8)[0]
+    blocks = [  # Each with its prior's standard deviation.
+        (windows, (envelope + 0.01 * size**2 / taps).sqrt()),
+        (waves[step] * (windows @ model.taps)[:, None], 0.03),
+        (torch.nn.functional.one_hot(side, 2).float(), 10 * size),
+        (phases[step], 0.2 * size),
+        (points[:, common], size),
+    ]
+    design = torch.cat([block for block, _ in blocks], 1)
+    prior = torch.cat([points.new_ones(block.shape[1]) * spread for block, spread in blocks])
+    scaled = design * prior
+    gram = (scaled.T @ (scaled * weights[:, None])).double()
+    gram.diagonal().add_(noise**2)
+    # The taps and the common slope are found anew; the rest are changes.
+    wanted = outputs - model.offsets[side, step]
+    wanted -= (level := (wanted - windows @ model.taps).median())
+    solution = torch.linalg.solve(gram, (scaled.T @ (weights * wanted)).double()).float() * prior
+    new, gain, sides, phase, slopes = solution.split([block.shape[1] for block, _ in blocks])
+    gains = model.gains * (waves @ gain).clamp(-0.5, 0.5).exp()
+    offsets = model.offsets + level + sides[:, None] + phases @ phase
+    slope = torch.zeros_like(model.common).index_put_((common,), slopes)
+    return Passage(new * gains.max(), gains / gains.max(), offsets, slope)
