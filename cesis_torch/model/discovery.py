@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from cesis_torch.mixtures.walk import LEAST_FLATTENED
+from cesis_torch.mixtures.tilted_laws import LEAST_FLATTENED
 from cesis_torch.model import sites
 from cesis_torch.model.errors import ModelError
 from cesis_torch.model.handlers import BoundModel, Call, Finished, unfit_input

@@ -58,3 +58,12 @@ class Features:
         features = self._own[step.kind]
         features[:, 1 : 1 + half] += amounts
         features[:, 1 + half :] = MEMORY * features[:, 1 + half :] + amounts
+
+    def after_one(self, step: Step, draw: float) -> None:
+        """The same for one draw of one run."""
+        if self.width or (half := len(features := self._own[step.kind][0]) // 2) == 0:
+            return
+        place, amount = (1 + int(draw), 1.0) if step.categories else (1, draw)
+        features[1 + half :] *= MEMORY
+        features[place] += amount
+        features[place + half] += amount

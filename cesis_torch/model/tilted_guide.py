@@ -19,7 +19,7 @@ from cesis_torch.model.errors import ModelError
 from cesis_torch.model.handlers import Finished
 from cesis_torch.model.layout import Layout
 from cesis_torch.model.maps.base import in_double
-from cesis_torch.model.tilted import Stepper
+from cesis_torch.model.stepper import Stepper
 
 
 class ProposeTilted(Messenger):

@@ -13,7 +13,7 @@ from pyro import poutine
 import cesis_torch as cesis
 from cesis_torch import problems
 from cesis_torch.mixtures.tilt import Tilt
-from cesis_torch.model import tilted
+from cesis_torch.model import stepper, tilted
 from cesis_torch.problems import tokens
 from tests.episodes.models import (
     CLIMB,
@@ -271,7 +271,7 @@ def test_a_broken_run_carries_all_its_sites():
 
 
 def test_a_run_with_too_many_sites_is_refused(monkeypatch):
-    monkeypatch.setattr(tilted, "MAX_DIMENSION", 6)
+    monkeypatch.setattr(stepper, "MAX_DIMENSION", 6)
     with pytest.raises(cesis.ModelError, match="'heads_6'.*more than 6 numbers"):
         cesis.estimate(streak, 7.5, **EVERY, budget=500, seed=0, on_error="safe")
 

@@ -13,7 +13,7 @@ from cesis_torch.methods.tilting.elite import Elite
 from cesis_torch.methods.tilting.history import Family, History, Table
 from cesis_torch.mixtures.categorical import CategoricalMixture
 from cesis_torch.mixtures.tilt import Tilt
-from cesis_torch.mixtures.walk import LARGEST_TILT, LEAST_FLATTENED
+from cesis_torch.mixtures.tilted_laws import LARGEST_TILT, LEAST_FLATTENED
 
 MOST_SHOWN = 2**18  # Numbers in a proposal that is also given as a distribution.
 LEAST_SHARE = 0.08  # A fit that has done badly may yet find what the others lost.

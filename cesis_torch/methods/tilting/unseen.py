@@ -14,7 +14,7 @@ from cesis_torch.mixtures.tilt import FEW_CATEGORIES, Tilt
 
 LEAST_FAILURES = 50  # For a tail to be fitted.
 LARGEST_INDEX = 0.9  # At 1 the mean would be infinite, which a probability is not.
-HEAVY, GROWING = 0.75, 0.1  # The shares from which the warnings are given.
+HEAVY, GROWING = 0.4, 0.1  # The shares from which the warnings are given.
 FAVOURED = 20.0  # Times as frequent among the failures as by the inputs' own law.
 
 

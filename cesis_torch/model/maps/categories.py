@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import math
 from functools import lru_cache
 from typing import Any, Literal
 
 import numpy as np
+import pyro.distributions as pyro_dist
 import torch
 import torch.distributions as dist
 from scipy.special import expit
@@ -51,6 +53,20 @@ def chances_of(core: Any, form: Form) -> np.ndarray:
     if logits is not None and (probs is None or torch.equal(logits.sigmoid(), probs)):
         return expit(_compact(logits, 0)[..., None] * _SIGNS)
     return _compact(probs, 0)[..., None] * _SIGNS + _FIRST
+
+
+def listed_chances(d: Any) -> list[float]:
+    """The same for a single draw of a Bernoulli or a Categorical, quickly."""
+    given = vars(d)
+    if type(d) is pyro_dist.Bernoulli:
+        if "logits" in given:
+            return chances_of(d, "flag").ravel().tolist()
+        return [1 - (chance := d.probs.item()), chance]
+    listed = given.get("probs", given.get("logits"))
+    p = (listed if listed.dim() == 1 else listed.flatten()).tolist()
+    p = p if "probs" in given else [math.exp(logit) for logit in p]
+    total = sum(p)
+    return [chance / total for chance in p]
 
 
 _SIGNS, _FIRST = np.array([-1.0, 1.0]), np.array([1.0, 0.0])
