@@ -16,7 +16,15 @@ from pathlib import Path
 import loky
 
 from cesis_torch import problems
-from cesis_torch.benchmarks import ablation, accuracy, comparison, many_inputs, paper_tables, timing
+from cesis_torch.benchmarks import (
+    ablation,
+    accuracy,
+    comparison,
+    episodes,
+    many_inputs,
+    paper_tables,
+    timing,
+)
 from cesis_torch.benchmarks.methods import family
 from cesis_torch.benchmarks.peers import PEERS
 from cesis_torch.benchmarks.runner import run_jobs
@@ -42,6 +50,7 @@ BENCHMARKS = {
     "peers": Benchmark("Beside OpenTURNS", 50, comparison.cells, comparison.report),
     "many": Benchmark("Many inputs", 20, many_inputs.cells, many_inputs.report),
     "runs": Benchmark("Runs needed", 20, many_inputs.ladder_cells, many_inputs.ladder_report),
+    "episodes": Benchmark("Tokens, trees and episodes", 20, episodes.cells, episodes.report),
     "ablation": Benchmark("What each part is worth", 3, ablation.cells, ablation.report),
     "timing": Benchmark("Time and memory", 3, timing.cells, timing.report, isolated=True),
 }
