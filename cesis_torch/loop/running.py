@@ -16,6 +16,7 @@ from cesis_torch.loop.errors import SimulationError
 from cesis_torch.loop.loop import Loop
 from cesis_torch.loop.progress import progress_bar, show_round
 from cesis_torch.methods.adaptive import Adaptive
+from cesis_torch.mixtures.tilt import Tilt
 from cesis_torch.model import noise_check
 from cesis_torch.model.errors import RunError
 from cesis_torch.model.late import settled
@@ -70,6 +71,8 @@ def run_to_end(loop: Loop, pool: Pool | None, show_progress: bool) -> None:
             _warn_of_copies(loop, unseeded)
             layout, rounds = settled(loop.record.layout, loop.record.rounds)
             loop.amend(layout=layout, rounds=rounds)
+            if isinstance(job.space, Tilt):
+                job.space.memo.clear()  # With a large vocabulary it dwarfs the runs.
             if errors:
                 raise broken_run(loop, current, min(errors, key=lambda error: error.run))
             if loop.open is current:

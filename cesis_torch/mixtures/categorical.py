@@ -11,10 +11,10 @@ from torch.distributions import constraints
 
 
 class CategoricalMixture(TorchDistribution):
-    """``q(x) = sum_k α_k prod_e probs[k, e, x_e]``, over vectors of ``d`` categories.
+    """``q(x) = sum_k w_k prod_e probs[k, e, x_e]``, over vectors of ``d`` categories.
 
     Args:
-        logits: ``(k,)``, the log weights ``log α``, up to a constant.
+        logits: ``(k,)``, the log weights ``log w``, up to a constant.
         probs: ``(k, d, categories)``. A variable with fewer categories has zeros for the others.
 
     Example:

@@ -1,9 +1,9 @@
 """A proposal that is applied inside a run: a mixture of exponential tilts of each site's own law.
 
 Component ``k`` draws a category with ``q(a) = (1 - ε) p(a) exp(θ_a) / Z + ε / |support|``, and a
-normal coordinate from ``N(θ, σ²)``. A run follows one component, and multiplies up the ratio
-``q / p`` of every component as it goes. Its weight ``1 / sum_k α_k q_k / p`` is then exact whatever
-sites it meets, and at most ``1 / α`` of a component with no tilt (Hesterberg's defensive mixture).
+normal coordinate from ``N(θ, s²)``. A run follows one component, and multiplies up the ratio
+``q / p`` of every component as it goes. Its weight ``1 / sum_k w_k q_k / p`` is then exact whatever
+sites it meets, and at most ``1 / w`` of a component with no tilt (Hesterberg's defensive mixture).
 
 It is written in NumPy, whose operations on a few numbers cost a fifth of torch's.
 """
@@ -90,7 +90,7 @@ class Step(NamedTuple):
 
 
 class Network(NamedTuple):
-    """One hidden layer, from a step's features to ``θ``, or to the fields of :class:`TwoNormals`."""
+    """One hidden layer, from a step's features to ``θ``, or to :class:`TwoNormals`."""
 
     centre: np.ndarray
     scale: np.ndarray
@@ -138,9 +138,9 @@ class Tilt:
     """The parameters of ``K`` components. A run's point is its component, a key, and its row.
 
     Attributes:
-        shares: ``(K,)``, the mixture weights ``α``.
+        shares: ``(K,)``, the mixture weights ``w``.
         flattening: ``(K,)``, the chance ``ε`` of drawing a category uniformly.
-        spreads: ``(K,)``, the standard deviation ``σ`` of a normal coordinate.
+        spreads: ``(K,)``, the standard deviation ``s`` of a normal coordinate.
         gains: ``(K,)``, the chance that a draw follows its family's network, not the table.
         table_of: ``(K,)``, which row of the tables each component reads.
         steps: The sites met so far, in order.

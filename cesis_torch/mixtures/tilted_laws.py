@@ -1,6 +1,6 @@
 """The draws of one site under each component of a tilt, and their density ratios.
 
-Draws are ``(rows, size)``, and each has a uniform ``u``. Row ``i`` follows the component ``own[i]``.
+Draws are ``(rows, size)``, each from a uniform ``u``. Row ``i`` follows component ``own[i]``.
 ``outputs`` are those of the family's network, if it has one. Log ratios are ``(rows, size, K)``.
 """
 

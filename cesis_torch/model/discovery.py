@@ -176,7 +176,8 @@ class Discovery(Call):
             while batch[:1] == (1,):
                 batch = batch[1:]
         shape = batch + tuple(d.event_shape)
-        count, family = categories_of(d), type(unwrap(d))
+        family: type = type(unwrap(d))
+        count = categories_of(d)
         if count > MAX_CATEGORIES:
             raise NoMap(
                 f"it has {count:,} categories, and the most supported is {MAX_CATEGORIES:,}"

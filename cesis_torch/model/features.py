@@ -41,8 +41,8 @@ class Features:
 
     def before(self, step: Step) -> np.ndarray:
         """``(rows, features)``, as they are when the step is drawn."""
-        features = self._state
-        if not self.width and (features := self._own.get(step.kind)) is None:
+        features = self._state if self.width else self._own.get(step.kind)
+        if features is None:
             features = self._own[step.kind] = np.zeros((self.rows, step.kind.features(0)))
         features[:, 0] = time_of(step.name)
         return features.copy()

@@ -84,9 +84,9 @@ class Layout:
         stepwise: Whether the inputs call for a tilt: some are categories, or there is a state.
         patterns: Those of ``inputs``; None if every continuous site is an input.
         late: How many of the last ``sites`` only the study's runs met. They have no coordinates.
-        state: The names and patterns of the state, whose parts ``state_keys`` have ``state_widths``.
-        discrete_noise: Discrete sites that could be inputs and are not, and the ``rarest`` chance of
-            any of their categories.
+        state: Its names and patterns. Its parts ``state_keys`` have ``state_widths``.
+        discrete_noise: Discrete sites that could be inputs and are not.
+        rarest: The least chance of any of their categories.
 
     Example:
         >>> x = Site("x", (2,), torch.float32, slice(0, 2), slice(0, 2))

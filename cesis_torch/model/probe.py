@@ -146,8 +146,9 @@ class Probe:
 
 def _unmatched(patterns: list[str]) -> list[Note]:
     message = (
-        f"No site of the model's first run matched {patterns} in `inputs`. That is fine for a branch "
-        "that few runs take; `input_names` lists what the study met. Otherwise check the spelling."
+        f"No site of the model's first run matched {patterns} in `inputs`. That is fine for a "
+        "branch that few runs take: `input_names` lists what the study met. Otherwise check the "
+        "spelling."
     )
     return [Note("unmatched-pattern", message, serious=False)] if patterns else []
 

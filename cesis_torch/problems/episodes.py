@@ -33,7 +33,7 @@ def _ruin(top: float) -> Tensor:
         going = (place > 0) & (place <= top)
         if not going.any():
             break
-        with poutine.mask(mask=going):
+        with poutine.mask(mask=going):  # type: ignore[call-overload]
             place = place + going * pyro.sample(f"claim_{step}", dist.Normal(-0.5, 1.0))
         highest = highest.maximum(place)
     return highest

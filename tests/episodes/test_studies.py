@@ -246,7 +246,7 @@ def test_ask_and_tell_with_named_categories(tmp_path):
 
 
 def test_ask_and_tell_says_why_it_cannot_follow_an_episode():
-    with pytest.raises(cesis.ModelError, match="come and go.*ask and tell"):
+    with pytest.raises(cesis.ModelError, match=r"come and go.*ask and tell"):
         cesis.Study(streak, 7.5, inputs="heads_*", budget=500, seed=0).ask()
 
 
@@ -272,7 +272,7 @@ def test_a_broken_run_carries_all_its_sites():
 
 def test_a_run_with_too_many_sites_is_refused(monkeypatch):
     monkeypatch.setattr(stepper, "MAX_DIMENSION", 6)
-    with pytest.raises(cesis.ModelError, match="'heads_6'.*more than 6 numbers"):
+    with pytest.raises(cesis.ModelError, match=r"'heads_6'.*more than 6 numbers"):
         cesis.estimate(streak, 7.5, **EVERY, budget=500, seed=0, on_error="safe")
 
 

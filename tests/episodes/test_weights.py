@@ -172,4 +172,5 @@ def test_cut_sets_that_are_still_turning_up_are_flagged():
 def test_a_vocabulary_too_large_to_try_is_flagged():
     scores = np.tile(np.arange(8000) % 200 == 199, (4, 1)) * (np.arange(8000) > 2000)
     result = tokens.independent("", scores, 1.5).estimate(budget=1500, seed=0)
-    assert "untried-categories" in result.warning_codes and not result.reliable
+    assert "untried-categories" in result.warning_codes
+    assert not result.reliable

@@ -84,7 +84,8 @@ def _cover(
 ) -> list[list[int]]:
     """Explain the likeliest failure that no rule yet does, and so on."""
     among_failures, among_safe = _bits(failures), _bits(safe)
-    left, all_safe, rules = (1 << len(failures)) - 1, (1 << len(safe)) - 1, []
+    left, all_safe = (1 << len(failures)) - 1, (1 << len(safe)) - 1
+    rules: list[list[int]] = []
 
     def common(sets: list[int], rule: list[int], rows: int) -> int:
         for literal in rule:

@@ -74,7 +74,7 @@ def _thinned(rows: np.ndarray, weights: np.ndarray, most: int) -> tuple[np.ndarr
 
 
 def _top(severity: np.ndarray, among: np.ndarray, count: int, level: float) -> np.ndarray:
-    """The runs as bad as about the worst ``count`` of ``among``, or the failures if they suffice."""
+    """Those as bad as about the worst ``count`` of ``among``, or the failures if they suffice."""
     failed = severity > level
     if 2 * (among > level).sum() >= count:
         return failed

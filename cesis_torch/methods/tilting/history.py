@@ -204,7 +204,8 @@ class _Reader:
             self._slopes.append((cells[has], slopes, abs(emphasis[has]).repeat(width)))
 
     def family(self) -> Family:
-        family = Family(self.kind, self.sites, *map(np.concatenate, zip(*self.parts, strict=True)))
+        run, slot, value, features = map(np.concatenate, zip(*self.parts, strict=True))
+        family = Family(self.kind, self.sites, run, slot, value, features)
         if not self.kind.categories:
             return family
         cells, chances = (_flat(column) for column in zip(*self._chances, strict=True))

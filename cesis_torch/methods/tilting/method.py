@@ -123,7 +123,7 @@ def plan_tilted(context: Context, *, gradients: bool, spread: float) -> Plan:
         level=elite.level if elite else None,
         state=MEMORY.write(memory),
         wants_gradients=gradients,
-        proposal=history and as_distribution(tilt, history, context.device),
+        proposal=None if history is None else as_distribution(tilt, history, device),
         notes=notes,
         unseen_share=unseen,
     )
@@ -162,7 +162,8 @@ class _Fits:
     ) -> None:
         self.history, self.rng, self.stray = history, rng, STRAY_DRAWS / history.draws
         last, memory = context.rounds[-1].plan.space, MEMORY.read(context)
-        assert isinstance(last, Tilt) and memory is not None
+        assert isinstance(last, Tilt)
+        assert memory is not None
         self.last, self.roles = last, memory.roles.numpy(force=True)
         self.earnings = earned(elite, history.round[-1], len(self.roles))
         self._known_mass = float(memory.cut_set_mass)
@@ -218,7 +219,7 @@ class _Fits:
         return fitted_shares(list(self.parts), self.roles, self.last.shares, self.earnings)
 
     def cut_set_growth(self) -> tuple[float, float]:
-        """The probability of the cut sets, and its share that is new, if they carry the estimate."""
+        """The cut sets' probability, and its share that is new if they carry the estimate."""
         mass = 0.0 if self.cut_sets is None else float(self.cut_sets.masses.sum())
         relied_on = self.last.shares[self.roles == Role.CUT_SETS].sum() > 0.25
         return mass, max(0.0, 1 - self._known_mass / mass) if mass and relied_on else 0.0

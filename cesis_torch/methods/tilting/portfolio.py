@@ -94,7 +94,7 @@ def assemble(
 
 def _stacked(f: Family, tables: list[Table]) -> np.ndarray:
     """In float16: any ``θ`` is a valid tilt, and a large vocabulary's takes much room."""
-    stack = np.zeros((len(tables), f.slots, f.width), np.float16)
+    stack: np.ndarray = np.zeros((len(tables), f.slots, f.width), np.float16)
     for row, table in zip(stack, tables, strict=True):
         if f.kind in table:
             row[:] = table[f.kind]
@@ -125,6 +125,5 @@ def as_distribution(
         q, flat = prior * np.exp(theta.clip(-LARGEST_TILT, LARGEST_TILT)), prior > LEAST_FLATTENED
         q = (1 - chance) * q / q.sum(2, keepdims=True) + chance * flat / flat.sum(1, keepdims=True)
         probs[:, start : (start := start + step.size), : step.categories] = q
-    return CategoricalMixture(
-        *(torch.tensor(a, device=device) for a in (np.log(tilt.shares), probs))
-    )
+    logits = torch.tensor(np.log(tilt.shares), device=device)
+    return CategoricalMixture(logits, torch.tensor(probs, device=device))

@@ -189,7 +189,7 @@ def _expected(
 def _shrunk_frequencies(
     counts: np.ndarray, totals: np.ndarray, parent: np.ndarray
 ) -> np.ndarray | None:
-    """``(c + α π) / (n + α)`` from ``(groups, folds, ...)`` sums. None if the parent ``π`` is best."""
+    """``(c + m π) / (n + m)`` from ``(groups, folds, ...)`` sums. None if ``π`` is best."""
     group, fold, category = np.nonzero(counts)
     held, whole, size = counts[group, fold, category], counts.sum(1), totals.sum(1)
     others, rest = whole[group, category] - held, size[group, 0] - totals[group, fold, 0]
@@ -200,7 +200,7 @@ def _shrunk_frequencies(
 
 
 def _shrunk_shift(residuals: np.ndarray, totals: np.ndarray) -> np.ndarray:
-    """``sum / (n + α)``, the same for the means of normal coordinates."""
+    """``sum / (n + m)``, the same for the means of normal coordinates."""
     whole, size = residuals.sum(1), totals.sum(1)
     guesses = (whole[:, None] - residuals) / (
         size[:, None] - totals + PSEUDO_COUNTS[:, None, None, None]

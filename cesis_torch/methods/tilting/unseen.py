@@ -60,7 +60,7 @@ def untried_categories(context: Context, elite: Elite | None) -> float:
 def unseen_share(
     context: Context, elite: Elite | None, new_cut_sets: float
 ) -> tuple[float, tuple[Note, ...]]:
-    """``new_cut_sets`` is the share of the probability in those that the last round first showed."""
+    """``new_cut_sets`` is the probability's share in those that the last round first showed."""
     heavy, notes = beyond_the_heaviest(context), []
     if heavy > HEAVY:
         message = (
@@ -73,8 +73,8 @@ def unseen_share(
     if new_cut_sets > GROWING:
         message = (
             f"Combinations of categories that fail were still being found: the latest hold "
-            f"{new_cut_sets:.0%} of the probability. More may be missing, so the estimate may be too "
-            "low. Raise the budget."
+            f"{new_cut_sets:.0%} of the probability. More may be missing, so the estimate may be "
+            "too low. Raise the budget."
         )
         notes.append(Note("new-cut-sets", message))
     if (untried := untried_categories(context, elite)) > 2 * GROWING:
