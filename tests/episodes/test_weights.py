@@ -169,6 +169,18 @@ def test_cut_sets_that_are_still_turning_up_are_flagged():
     assert any(n.code == "new-cut-sets" for r in result.record.rounds for n in r.plan.notes)
 
 
+def noisy(tree):
+    return lambda: tree.model() * (pyro.sample("load", dist.Normal(0.0, 1.0)) > 0.5)
+
+
+def test_cut_sets_beside_a_continuous_input_are_found_or_flagged():
+    few, many = trees.fault_tree("", 5, (2, 1, 0)), trees.fault_tree("", 5, (8, 10, 10))
+    result = cesis.estimate(noisy(few), 0.5, **EVERY, vectorized=True, budget=8000, seed=0)
+    assert abs(result.probability / few.probability / norm.sf(0.5) - 1) < 4.5 * result.cov < 0.3
+    result = cesis.estimate(noisy(many), 0.5, **EVERY, vectorized=True, budget=2500, seed=0)
+    assert "new-cut-sets" in result.warning_codes
+
+
 def test_a_vocabulary_too_large_to_try_is_flagged():
     scores = np.tile(np.arange(8000) % 200 == 199, (4, 1)) * (np.arange(8000) > 2000)
     result = tokens.independent("", scores, 1.5).estimate(budget=1500, seed=0)

@@ -12,11 +12,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cesis_torch.methods.tilting import thinning
 from cesis_torch.methods.tilting.history import History, Table
 from cesis_torch.mixtures.tilt import FEW_CATEGORIES
 
 MOST_LITERALS, MOST_RULES, MOST_TRIES, LONGEST_RULE = 2048, 400, 1200, 8
 MOST_FOR_TRIPLES, MOST_UNTRIED = 128, 10_000
+RARE_EVENTS = 1.5  # In a typical run. With more, the inputs are not those of a fault tree.
 ODDS = 200.0  # With which a component draws the categories that it is after.
 
 
@@ -28,6 +30,8 @@ class CutSets(NamedTuple):
         chance: ``(literals,)``, with the ``slot`` of each, and whether it is that slot's ``usual``.
         explained: The share of the failed runs' weight that lies in runs with a cut set.
         safe: ``(runs, literals)`` flags of the safe runs.
+        suspects: Where chance has a part, the least sets that have failed, with the ``doubt`` that
+            each may hold a smaller one.
     """
 
     rules: np.ndarray
@@ -36,13 +40,15 @@ class CutSets(NamedTuple):
     usual: np.ndarray
     explained: float
     safe: np.ndarray
+    suspects: np.ndarray
+    doubt: np.ndarray
 
     @property
     def masses(self) -> np.ndarray:
         return np.exp(self.rules @ np.log(self.chance))
 
 
-def find_cut_sets(history: History, level: float) -> CutSets | None:
+def find_cut_sets(history: History, level: float, *, is_verdict: bool) -> CutSets | None:
     """None unless the inputs have few categories, and some rule holds."""
     families = [f for f in history.families if 0 < f.kind.categories <= FEW_CATEGORIES]
     failed = history.severity > level
@@ -59,7 +65,14 @@ def find_cut_sets(history: History, level: float) -> CutSets | None:
     )
     widths = np.concatenate([np.full(f.slots, f.width) for f in families])
     failures = held[failed][np.argsort(-(held[failed] @ np.log(chance)), kind="stable")]
-    found = _cover(failures, held[~failed], usual, chance)
+    safe, suspects = held[~failed], held[:0]
+    mixed = len(families) < len(history.families)
+    rare = chance[~usual].sum() < RARE_EVENTS
+    if is_verdict and rare and (mixed or thinning.shows_chance(failures & ~usual, safe)):
+        suspects = thinning.least_sets(failures & ~usual)
+        found = [np.flatnonzero(row).tolist() for row in suspects]
+    else:
+        found = _cover(failures, safe, usual, chance)
     if not found:
         return None
     rules = np.zeros((len(found), len(chance)), bool)
@@ -69,9 +82,9 @@ def find_cut_sets(history: History, level: float) -> CutSets | None:
     covered = (held[failed] @ rules.T.astype(np.float32) == rules.sum(1)).any(1)
     weights = np.exp(history.log_weights[failed] - history.log_weights[failed].max())
     slot = np.arange(len(widths)).repeat(widths)
-    return CutSets(
-        rules, chance, slot, usual, float(weights @ covered / weights.sum()), held[~failed]
-    )
+    explained = float(weights @ covered / weights.sum())
+    doubt = thinning.doubts(suspects, safe & ~usual)
+    return CutSets(rules, chance, slot, usual, explained, safe, suspects, doubt)
 
 
 def _bits(rows: np.ndarray) -> list[int]:
@@ -130,6 +143,11 @@ def _cover(
 
 def search_designs(found: CutSets, count: int, rng: np.random.Generator) -> np.ndarray:
     """``(count, literals)`` flags, each with a literal in every slot and no known cut set."""
+    if thinned := round(count * min(0.85, found.doubt.sum() / 4)):
+        parts = thinning.parts_to_try(found.suspects, found.doubt, thinned, rng)
+        taken = parts @ (found.slot[:, None] == found.slot)
+        rest = search_designs(found._replace(doubt=found.doubt[:0]), count - thinned, rng)
+        return np.concatenate([parts | (found.usual & ~taken), rest])
     rare = np.flatnonzero(~found.usual & (found.chance > 1e-20))
     # Likelier categories come first more often, since their cut sets matter more.
     keys = rng.random((count, 1)) * 0.6 * np.log(found.chance[rare])

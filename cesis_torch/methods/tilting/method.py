@@ -79,18 +79,20 @@ def plan_tilted(context: Context, *, gradients: bool, spread: float) -> Plan:
     parts = {Role.PRIOR: [Component(1.0)], Role.EXPLORATION: _exploration(draws, spread)}
     shares = {Role.PRIOR: 0.2, Role.EXPLORATION: 0.8}
     networks: dict[Kind, Network] = {}
-    strength, efficiency, mass, growth = 1.0, 0.0, 0.0, 0.0
+    strength, efficiency, mass, growth, doubt = 1.0, 0.0, 0.0, 0.0, 0.0
     if history and elite:
         learning = progress < 1 or elite.level is not None
         fits = _Fits(context, history, elite, rng)
         parts[Role.EXPLORATION] += fits.near_misses()
         shares = {Role.PRIOR: PRIOR_SHARE, Role.EXPLORATION: EXPLORING if learning else MEASURING}
-        if search := fits.search(round(runs * (SEARCHING if learning else WATCHING))):
+        if search := fits.search(
+            round(runs * (SEARCHING if learning or fits.doubt > 1 else WATCHING))
+        ):
             parts[Role.SEARCH], shares[Role.SEARCH] = search, len(search) / runs
         left = 1 - sum(shares.values())
         shares |= {role: left * share for role, share in fits.shares().items()}
         parts, networks, strength = parts | fits.parts, fits.networks, fits.strength
-        mass, growth = fits.cut_set_growth()
+        (mass, growth), doubt = fits.cut_set_growth(), fits.doubt
         efficiency = (
             0.0
             if learning
@@ -112,7 +114,7 @@ def plan_tilted(context: Context, *, gradients: bool, spread: float) -> Plan:
     chosen = rng.permutation(tilt.shares.cumsum()[:-1].searchsorted(marks))
     points = tilted_points(torch.from_numpy(chosen), context)
     memory = Memory(torch.as_tensor(roles, device=device), *points.new_tensor([strength, mass]))
-    unseen, notes = unseen_share(context, elite, growth)
+    unseen, notes = unseen_share(context, elite, growth, doubt)
     return Plan(
         points,
         tilt,
@@ -204,7 +206,9 @@ class _Fits:
         self.is_verdict = len(np.unique(history.severity)) <= 2
         moving = any(f.chances is not None and f.sites > 8 for f in history.families)
         tried = self.is_verdict or not (stateful or moving)
-        self.cut_sets = cut_sets.find_cut_sets(history, level) if tried else None
+        self.cut_sets = (
+            cut_sets.find_cut_sets(history, level, is_verdict=self.is_verdict) if tried else None
+        )
         if self.cut_sets is not None and self.cut_sets.explained < 0.1:
             self.cut_sets = None
         if (found := self.cut_sets) is not None:
@@ -214,6 +218,12 @@ class _Fits:
                 shares, cut_sets.as_tables(found.rules, found, history, self.single), strict=True
             )
             self.parts[Role.CUT_SETS] = [Component(share, t, self.stray) for share, t in pairs]
+
+    @property
+    def doubt(self) -> float:
+        """About how many sets that have failed may still hold an unknown cut set that matters."""
+        earns = self.history.round[-1] < 6 or self.shares().get(Role.CUT_SETS, 0) > 0.2
+        return float(self.cut_sets.doubt.sum()) if self.cut_sets and earns else 0.0
 
     def shares(self) -> dict[Role, float]:
         return fitted_shares(list(self.parts), self.roles, self.last.shares, self.earnings)
@@ -232,11 +242,13 @@ class _Fits:
     def search(self, runs: int) -> list[Component]:
         # Where cut sets earn little, there are too many to list, or they do not hold.
         share = self.shares().get(Role.CUT_SETS, 0)
-        if not self.is_verdict or self.history.round[-1] >= 3:
+        if not self.is_verdict or (self.history.round[-1] >= 3 and self.doubt < 1):
             runs = round(runs * min(1.0, share * (3 if self.is_verdict else 1)))
         if (found := self.cut_sets) is None or not runs:
             return []
-        designs = cut_sets.search_designs(found, min(runs, MOST_SEARCH_DESIGNS), self.rng)
+        designs = cut_sets.search_designs(
+            found, min(runs, MOST_SEARCH_DESIGNS * (3 if self.doubt > 1 else 1)), self.rng
+        )
         return [
             Component(1.0, t) for t in cut_sets.as_tables(designs, found, self.history, self.single)
         ]

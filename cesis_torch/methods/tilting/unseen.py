@@ -15,6 +15,7 @@ from cesis_torch.mixtures.tilt import FEW_CATEGORIES, Tilt
 LEAST_FAILURES = 50  # For a tail to be fitted.
 LARGEST_INDEX = 0.9  # At 1 the mean would be infinite, which a probability is not.
 HEAVY, GROWING = 0.4, 0.1  # The shares from which the warnings are given.
+UNRESOLVED = 3.0  # Failures with no known cut set, up to which chance explains them.
 FAVOURED = 20.0  # Times as frequent among the failures as by the inputs' own law.
 
 
@@ -58,9 +59,12 @@ def untried_categories(context: Context, elite: Elite | None) -> float:
 
 
 def unseen_share(
-    context: Context, elite: Elite | None, new_cut_sets: float
+    context: Context, elite: Elite | None, new_cut_sets: float, doubt: float = 0.0
 ) -> tuple[float, tuple[Note, ...]]:
-    """``new_cut_sets`` is the probability's share in those that the last round first showed."""
+    """``new_cut_sets`` is the probability's share in those that the last round first showed.
+
+    ``doubt`` counts the failures that may still hold an unknown one.
+    """
     heavy, notes = beyond_the_heaviest(context), []
     if heavy > HEAVY:
         message = (
@@ -70,11 +74,12 @@ def unseen_share(
             "Adaptive(gradients=True)."
         )
         notes.append(Note("heavy-weights", message))
+    new_cut_sets += (doubt > UNRESOLVED) * min(doubt / (10 * UNRESOLVED), 1.0)
     if new_cut_sets > GROWING:
         message = (
-            f"Combinations of categories that fail were still being found: the latest hold "
-            f"{new_cut_sets:.0%} of the probability. More may be missing, so the estimate may be "
-            "too low. Raise the budget."
+            "Combinations of categories that fail were still being found when the study ended, so "
+            "the estimate may be too low. Raise the budget. They are found far sooner where the "
+            "categories alone decide failure, with no noise or continuous input beside them."
         )
         notes.append(Note("new-cut-sets", message))
     if (untried := untried_categories(context, elite)) > 2 * GROWING:
