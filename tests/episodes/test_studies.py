@@ -99,6 +99,32 @@ def test_gradients_need_a_path_from_the_tokens():
         cesis.estimate(model, 3.5, **EVERY, method=cesis.Adaptive(gradients=True), budget=100)
 
 
+def test_a_phrase_is_found_at_every_place():
+    chances, phrase = tokens._zipf(300), torch.tensor([9, 25, 14])
+
+    def model():
+        return (tokens._prompt(chances, 10).unfold(-1, 3, 1) == phrase).sum(-1).amax(-1)
+
+    result = cesis.estimate(model, 2.5, **EVERY, vectorized=True, budget=8000, seed=0)
+    assert_close(result, 8 * chances[phrase].prod(), 0.1)  # Two places at once are negligible.
+
+
+def test_the_larger_of_two_scores_fails_in_both_ways():
+    chances, scores = tokens._zipf(60), np.random.default_rng(0).binomial(20, 0.5, 60)
+    tails = [np.tile(s, (10, 1)) for s in (scores, 20 - scores)]
+    found = [
+        next((t, p) for t in range(200) if (p := tokens._total_tail(chances, s, t)[0]) < 1e-6)
+        for s in tails
+    ]
+
+    def model():
+        total = tokens._total(chances, tails[0])
+        return (total - found[0][0]).maximum(200 - total - found[1][0])
+
+    result = cesis.estimate(model, 0.5, **EVERY, vectorized=True, budget=8000, seed=0)
+    assert_close(result, found[0][1] + found[1][1], 0.1)
+
+
 def test_renumbering_the_labels_leaves_the_error():
     chances, scores = np.geomspace(1, 1e-3, 60), np.tile(np.arange(60) // 6, (6, 1))
     chances, errors = chances / chances.sum(), []

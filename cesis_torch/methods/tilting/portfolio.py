@@ -29,6 +29,9 @@ class Role(IntEnum):
     TABLES = 4
     NETWORK = 5
     CUT_SETS = 6
+    PHRASE = 7
+    PIECES = 8
+    LEFT_OVER = 9
 
 
 class Component(NamedTuple):

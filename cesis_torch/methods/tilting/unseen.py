@@ -59,11 +59,16 @@ def untried_categories(context: Context, elite: Elite | None) -> float:
 
 
 def unseen_share(
-    context: Context, elite: Elite | None, new_cut_sets: float, doubt: float = 0.0
+    context: Context,
+    elite: Elite | None,
+    new_cut_sets: float,
+    doubt: float = 0.0,
+    unexplained: int = 0,
 ) -> tuple[float, tuple[Note, ...]]:
     """``new_cut_sets`` is the probability's share in those that the last round first showed.
 
-    ``doubt`` counts the failures that may still hold an unknown one.
+    ``doubt`` counts the failures that may still hold an unknown one, and ``unexplained`` those
+    that no fitted tilt favours.
     """
     heavy, notes = beyond_the_heaviest(context), []
     if heavy > HEAVY:
@@ -89,4 +94,10 @@ def unseen_share(
             "Adaptive(gradients=True), which learns of every category from each run."
         )
         notes.append(Note("untried-categories", message))
-    return heavy + untried + new_cut_sets, tuple(notes)
+    if hidden := unexplained > UNRESOLVED:
+        message = (
+            f"{unexplained} runs failed in a way that the proposal has not learned, so the "
+            "estimate may be too low. Raise the budget, or study each way of failing by itself."
+        )
+        notes.append(Note("hidden-region", message))
+    return heavy + untried + new_cut_sets + hidden, tuple(notes)

@@ -1,0 +1,76 @@
+"""A phrase that may stand anywhere: a mixture of one tilt at every offset.
+
+The first place at which a study finds a phrase soon fills its elite, and the others are lost. So
+the runs are aligned, by EM over the offset (as in Bailey and Elkan's MEME), and pool their words.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+from scipy.special import logsumexp, softmax, xlogy
+
+from cesis_torch.methods.tilting.elite import Elite
+from cesis_torch.methods.tilting.history import Family
+from cesis_torch.methods.tilting.tables import Mixture
+
+MOST_POSITIONS, MOST_CELLS, MOST_NUMBERS = 128, 2**24, 2**21
+ANCHORS, ITERATIONS = 3, 5
+LEAST_COUNT = 3.0  # Effective runs that must share a category.
+LEAST_GAIN = 1.0  # In log-likelihood a run.
+
+
+def fit_phrase(elite: Elite, f: Family) -> Mixture | None:
+    """None unless the family is a row of categories, and the elite shares a phrase in it."""
+    first = int(f.sites > 1)
+    length = f.slots - first
+    fits = 2 < length <= MOST_POSITIONS and length * f.slots * f.width <= MOST_CELLS
+    if f.prior is None or f.width < 3 or not fits or (first and f.kind.size > 1):
+        return None
+    words = np.full((len(elite.runs), length), f.width)  # One more category stands for none.
+    words[f.run, f.slot - first] = f.value
+    rows = np.argsort(-elite.weights)[: MOST_NUMBERS // length**2]
+    seen, words = np.unique(words[rows], return_inverse=True)
+    usual = np.append(f.prior[first:].mean(0), 1.0)[seen]
+    weights, places = elite.weights[rows], np.arange(length)
+    turned = words.reshape(-1, length)[:, (places[:, None] + places) % length]
+    counts = np.bincount(words.ravel(), weights.repeat(length), len(seen))
+    anchors = np.argsort(-_surprise(counts, usual * counts.sum()))[:ANCHORS]
+    gain, lifts, shares = max(
+        (_align(turned, weights, usual, anchor) for anchor in anchors), key=lambda fit: fit[0]
+    )
+    if gain < LEAST_GAIN or ((lifts > 0).any(1)).sum() < 2:
+        return None
+    theta = np.zeros((length, f.width + 1))
+    theta[:, seen] = lifts - lifts.min(1, keepdims=True)
+    stand_in = np.zeros((first, f.width))
+    tables = [{f.kind: np.vstack([stand_in, np.roll(theta[:, :-1], k, 0)])} for k in places]
+    return Mixture(shares + 1 / length, tables)
+
+
+def _surprise(counts: np.ndarray, expected: np.ndarray) -> np.ndarray:
+    """Poisson's log-likelihood ratio, of counts above their expectation."""
+    return (xlogy(counts, counts / expected) - counts + expected) * (counts > expected)
+
+
+def _align(
+    turned: np.ndarray, weights: np.ndarray, usual: np.ndarray, anchor: int
+) -> tuple[float, np.ndarray, np.ndarray]:
+    """From ``(runs, offsets, places)`` words: the mean log ratio, ``log q / p``, and the shares."""
+    length, total = turned.shape[1], weights.sum()
+    cells = turned + len(usual) * np.arange(length)
+    scores = 8.0 * (turned[:, :, 0] == anchor)
+    for _ in range(ITERATIONS):
+        members = weights[:, None] * softmax(scores, 1)
+        counts = np.bincount(cells.ravel(), members.ravel().repeat(length), length * len(usual))
+        counts = counts.reshape(length, -1)
+        # Only what chance would not explain among so many cells.
+        clear = _surprise(counts, usual * total) > math.log(counts.size) + 2
+        clear &= counts > LEAST_COUNT
+        q = clear * counts / (total + 2)
+        rest = (1 - q.sum(1, keepdims=True)) / (1 - clear @ usual).clip(1e-9)[:, None]
+        lifts = np.log(np.where(clear, q / usual, rest))
+        scores = lifts.ravel()[cells].sum(2)
+    gain = weights @ (logsumexp(scores, 1) - math.log(length)) / total
+    return float(gain), lifts, members.sum(0) / total
