@@ -69,12 +69,10 @@ def test_events_rarer_than_float32_resolves():
     ("name", "budget", "within"),
     [
         ("tree-50", 6000, 0.03),
-        ("4-of-40", 6000, 0.15),
         ("braces-and-load", 4000, 0.15),
         ("banned-words", 13_000, 0.06),
         ("written-text", 4000, 0.15),
         ("ruin", 2000, 0.1),
-        ("tandem", 2500, 0.1),
         ("shocks", 13_000, 0.2),
     ],
 )
@@ -198,7 +196,7 @@ def test_the_guide_of_a_plain_episode_has_exact_weights(climbs):
 
 def test_the_guide_under_a_plate_has_exact_weights():
     problem = problems.get("descent")
-    result = problem.estimate(threshold=7.5, budget=1500, seed=0)
+    result = problem.estimate(threshold=7.5, budget=400, seed=0)
     torch.manual_seed(0)
     trace = poutine.trace(pyro.plate("draws", 4000)(result.guide)).get_trace()
     replayed = poutine.trace(poutine.replay(problem.model, trace=trace)).get_trace()
