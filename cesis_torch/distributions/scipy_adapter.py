@@ -12,7 +12,8 @@ from torch.distributions import constraints
 
 from cesis_torch.distributions.base import MappedDistribution, between
 from cesis_torch.distributions.scipy_tails import Law
-from cesis_torch.model.maps.base import like, normal_log_density, to_numpy
+from cesis_torch.mixtures.distributions import normal_log_density
+from cesis_torch.model.maps.base import like, to_numpy
 
 
 def from_scipy(frozen: Any, *, dtype: torch.dtype = torch.float64) -> Any:

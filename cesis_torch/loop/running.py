@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager, nullcontext
+from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from functools import partial
 
@@ -66,7 +66,7 @@ def run_to_end(loop: Loop, pool: Pool | None, show_progress: bool) -> None:
             show_round(bar, loop.record)
             current = loop.current()
             job = Job.of(current.plan, loop.record)
-            with loop.simulator.watching_noise() if watch else nullcontext([]) as unseeded:
+            with loop.simulator.watching_noise(watch) as unseeded:
                 run(job, _pieces(loop, current), partial(deliver, current))
             _warn_of_copies(loop, unseeded)
             layout, rounds = settled(loop.record.layout, loop.record.rounds)

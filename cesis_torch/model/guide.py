@@ -17,13 +17,13 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from cesis_torch.estimation.records import Space
+from cesis_torch.mixtures.distributions import normal_log_density
 from cesis_torch.mixtures.tilt import Tilt
 from cesis_torch.model import sites
 from cesis_torch.model.errors import ModelError
 from cesis_torch.model.handlers import Finished, site_map
 from cesis_torch.model.layout import Site
 from cesis_torch.model.maps import to_site
-from cesis_torch.model.maps.base import normal_log_density
 from cesis_torch.model.seeding import isolated, start_run
 from cesis_torch.model.simulator import Simulator
 from cesis_torch.model.tilted_guide import ProposeTilted, own_log_prob

@@ -182,12 +182,15 @@ class Simulator:
         return found
 
     @contextmanager
-    def watching_noise(self) -> Iterator[list[str]]:
+    def watching_noise(self, wanted: bool = True) -> Iterator[list[str]]:
         """List the sources of noise that runs inside used and that could not be seeded.
 
         It looks through all the objects of the process twice, which takes about 0.1 s.
         """
         found: list[str] = []
+        if not wanted:
+            yield found
+            return
         named = list(self._generators)
         with isolated():
             before = seedings.other_generators(named)

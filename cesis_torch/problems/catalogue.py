@@ -13,6 +13,7 @@ from cesis_torch.problems import (
     many,
     noise,
     paper,
+    passage,
     structural,
     tokens,
     trees,
@@ -28,6 +29,7 @@ _BUILDERS: dict[str, Callable[[], list[Problem]]] = {
     "tokens": tokens.suite,
     "trees": trees.suite,
     "episodes": episodes.suite,
+    "passage": passage.suite,
     "mnist": classifiers.mnist_suite,
 }
 SUITES = tuple(_BUILDERS)

@@ -13,7 +13,7 @@ import time
 from collections import Counter
 from collections.abc import Iterable
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import nullcontext, suppress
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import loky.process_executor
@@ -187,7 +187,7 @@ def _work_away(simulator: Simulator | None, task: Task) -> Reply:
                     return Reply([], load_error=text, worker=_dask_address())
         if model is None:
             return Reply([], worker=_dask_address())
-        with model.watching_noise() if task.watch else nullcontext([]) as unseeded:
+        with model.watching_noise(task.watch) as unseeded:
             reply = _run_task(model, task)
         _tasks_done[task.token] += 1
         look = _tasks_done[task.token].bit_count() == 1  # In each worker, ever more rarely.

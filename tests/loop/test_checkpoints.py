@@ -4,6 +4,7 @@ import signal
 import sqlite3
 from contextlib import closing, contextmanager
 
+import numpy as np
 import pyro
 import pyro.distributions as dist
 import pytest
@@ -263,9 +264,12 @@ def disk_of(size):
 
 
 @pytest.mark.parametrize("from_file", [False, True])
-@pytest.mark.parametrize(("seconds", "room", "stored"), [(0, 8192, 41), (math.inf, 0, 81)])
-def test_a_full_disk_loses_nothing(path, from_file, seconds, room, stored, monkeypatch):
-    interrupt(path)
+@pytest.mark.parametrize(("seconds", "room"), [(0, 8192), (math.inf, 0)])
+def test_a_full_disk_loses_nothing(path, from_file, seconds, room, monkeypatch):
+    interrupt(path, budget=400)  # So many rounds that the file must grow.
+    # The limit is on each file, so make this one larger than a round's spool.
+    with entries.locked(path) as file, file.transaction():
+        file.append(entries.Entry("padding", 0, {}, {"zeros": np.zeros(20_000)}))
     monkeypatch.setattr(journal, "COMMIT_SECONDS", seconds)
     # Else the first run is committed, and whether that needs a new page is a matter of luck.
     monkeypatch.setattr(journal.Journal, "_next_commit", seconds, raising=False)
@@ -274,11 +278,12 @@ def test_a_full_disk_loses_nothing(path, from_file, seconds, room, stored, monke
         disk_of(path.stat().st_size + room),
         pytest.raises(cesis.CheckpointError, match="disk is full") as caught,
     ):
-        run(model, checkpoint=path)
-    assert cesis.Result.load(path).runs == caught.value.study.result().runs == stored
-    result = run(model, checkpoint=path) if from_file else caught.value.study.run()
-    assert 61 <= runs() <= 61 + (from_file and not seconds)  # The spool still had room.
-    assert_identical(result, run())
+        run(model, budget=400, checkpoint=path)
+    # Which write fails depends on the free pages. The runs counted below show that none is lost.
+    assert 41 <= cesis.Result.load(path).runs <= caught.value.study.result().runs
+    result = run(model, budget=400, checkpoint=path) if from_file else caught.value.study.run()
+    assert 341 <= runs() <= 341 + (from_file and not seconds)  # The spool still had room.
+    assert_identical(result, run(budget=400))
     assert_identical(cesis.Result.load(path), result)
 
 

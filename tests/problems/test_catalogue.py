@@ -30,6 +30,7 @@ def test_suites_have_their_sizes_and_only_rp63_is_in_two():
         "tokens": 8,
         "trees": 4,
         "episodes": 5,
+        "passage": 4,
         "mnist": 1,
     }
     assert len(EVERY) == sum(sizes.values()) - 1

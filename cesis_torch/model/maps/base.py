@@ -58,10 +58,6 @@ def normal_cdf(u: Tensor) -> Tensor:
     return 0.5 * torch.erfc(u * -math.sqrt(0.5))
 
 
-def normal_log_density(u: Tensor) -> Tensor:
-    return -0.5 * (u * u + math.log(2 * math.pi))
-
-
 def _points_back(thing: Any, name: str) -> bool:
     """A transform and its inverse refer to each other, and only the inverse needs to."""
     return name == "_inv" and not isinstance(thing, _InverseTransform)

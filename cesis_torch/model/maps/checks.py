@@ -9,7 +9,8 @@ import torch
 from torch import Tensor
 from torch.distributions import Transform
 
-from cesis_torch.model.maps.base import Map, NoMap, normal_log_density, own_draws, parts_of
+from cesis_torch.mixtures.distributions import normal_log_density
+from cesis_torch.model.maps.base import Map, NoMap, own_draws, parts_of
 from cesis_torch.model.maps.density import is_continuous, log_density, support_of
 from cesis_torch.model.maps.dispatch import find_map, has_formula, is_stock, to_site
 

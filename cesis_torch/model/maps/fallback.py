@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Transform, biject_to, constraints
 
+from cesis_torch.mixtures.distributions import normal_log_density
 from cesis_torch.model.maps.base import (
     Map,
     Mapped,
@@ -21,7 +22,6 @@ from cesis_torch.model.maps.base import (
     call_in_double,
     in_double,
     normal_cdf,
-    normal_log_density,
     own_draws,
     tensors_of,
 )

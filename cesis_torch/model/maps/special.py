@@ -17,7 +17,8 @@ from scipy.interpolate import CubicSpline
 from torch import Tensor
 from torch.nn.functional import logsigmoid
 
-from cesis_torch.model.maps.base import compact, like, normal_log_density, to_numpy
+from cesis_torch.mixtures.distributions import normal_log_density
+from cesis_torch.model.maps.base import compact, like, to_numpy
 
 Quantile = Callable[..., np.ndarray]
 

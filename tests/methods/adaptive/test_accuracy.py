@@ -11,6 +11,8 @@ from cesis_torch import problems
 from tests.methods.adaptive.helpers import SIGMAS, assert_finds, normals, study, tail
 
 BUDGET = 4000
+# With `BUDGET` runs, about one study in four of these has an error over 5%.
+SLOW_TO_LEARN = ("curved", "RP63")
 NOISELESS_FORMS = [p for p in problems.suite("forms") if p.s is None and 0 < p.probability < 1]
 LARGEST = torch.finfo(torch.float64).max
 
@@ -21,7 +23,8 @@ def by_name(problem):
 
 @pytest.mark.parametrize("problem", [*NOISELESS_FORMS, *problems.suite("structural")], ids=by_name)
 def test_problems_without_noise(problem):
-    assert_finds(problem.estimate(budget=BUDGET, seed=0), problem.probability, cov=0.05)
+    budget = 13_000 if problem.name in SLOW_TO_LEARN else BUDGET
+    assert_finds(problem.estimate(budget=budget, seed=0), problem.probability, cov=0.05)
 
 
 @pytest.mark.parametrize("problem", problems.suite("noise"), ids=by_name)
