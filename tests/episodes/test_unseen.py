@@ -4,7 +4,7 @@ import torch
 from cesis_torch.estimation.records import Event, Plan, Round
 from cesis_torch.estimation.runs import Runs
 from cesis_torch.methods.base import Context
-from cesis_torch.methods.tilting.unseen import unseen_share
+from cesis_torch.methods.tilting.unseen import settled_late, unseen_share
 
 
 @pytest.mark.parametrize(("index", "codes"), [(0.3, []), (0.9, ["heavy-weights"])])
@@ -20,3 +20,11 @@ def test_weights_with_a_pareto_tail(index, codes):
     beyond = count**index / (1 - index)  # What the law holds above the largest weight.
     weights = log_weights.exp()
     assert share == pytest.approx(float((beyond - weights[0]) / weights.sum()), rel=0.4)
+
+
+@pytest.mark.parametrize(("credit", "codes"), [(3000.0, []), (500.0, ["settled-late"])])
+def test_rounds_that_earned_little_pooling_weight(credit, codes):
+    ones = torch.ones(4000, 1).double()
+    plan = Plan(ones, "normal", ones[:, 0], None, 4000, credit)
+    context = Context(None, Event(0.0), 5000, [Round(plan, 0, Runs(ones, ones))], None, None)
+    assert [note.code for note in settled_late(context, 1500)] == codes

@@ -20,7 +20,7 @@ from cesis_torch.methods.tilting.portfolio import (
     as_distribution,
     assemble,
 )
-from cesis_torch.methods.tilting.unseen import unseen_share
+from cesis_torch.methods.tilting.unseen import settled_late, unseen_share
 from cesis_torch.mixtures.tilt import Kind, Network, Tilt
 
 PRIOR_SHARE = 0.03  # It bounds every weight, and shows the mild outputs.
@@ -55,7 +55,8 @@ def plan_tilted(context: Context, *, gradients: bool, spread: float) -> Plan:
         followed = last.roles[context.rounds[-1].plan.points[:, 0].long()].numpy(force=True)
         guided = ~np.isin(followed, [Role.EXPLORATION, Role.SEARCH, Role.LEFT_OVER])
         elite = choose_elite(history, context.event.level, guided)
-    progress = context.spent / min(LEARNING_SHARE * context.budget, LEARNING_RUNS)
+    learning_runs = min(LEARNING_SHARE * context.budget, LEARNING_RUNS)
+    progress = context.spent / learning_runs
     parts = {Role.PRIOR: [Component(1.0)], Role.EXPLORATION: _exploration(draws, spread)}
     shares = {Role.PRIOR: 0.2, Role.EXPLORATION: 0.8}
     networks: dict[Kind, Network] = {}
@@ -100,6 +101,8 @@ def plan_tilted(context: Context, *, gradients: bool, spread: float) -> Plan:
     points = tilted_points(torch.from_numpy(chosen), context)
     memory = Memory(torch.as_tensor(roles, device=device), *points.new_tensor([strength, mass]))
     unseen, notes = unseen_share(context, elite, growth, doubt, unexplained)
+    if runs == context.remaining and elite and elite.level is None:
+        notes += settled_late(context, learning_runs)
     return Plan(
         points,
         tilt,

@@ -16,6 +16,7 @@ LEAST_FAILURES = 50  # For a tail to be fitted.
 LARGEST_INDEX = 0.9  # At 1 the mean would be infinite, which a probability is not.
 HEAVY, GROWING = 0.4, 0.1  # The shares from which the warnings are given.
 UNRESOLVED = 3.0  # Failures with no known cut set, up to which chance explains them.
+LEAST_DUE = 1000  # Runs, without which the rounds are too small to be judged by their weights.
 FAVOURED = 20.0  # Times as frequent among the failures as by the inputs' own law.
 
 
@@ -34,6 +35,22 @@ def beyond_the_heaviest(context: Context) -> float:
     top = log_weights.log_softmax(0).topk(1 + round(math.sqrt(len(log_weights)))).values
     index = min(float((top[:-1] - top[-1]).mean()), LARGEST_INDEX)
     return math.exp(top[-1]) * (len(top) - 1) ** index * index / (1 - index)
+
+
+def settled_late(context: Context, learning_runs: float) -> tuple[Note, ...]:
+    """For the last round: whether those that should have measured were still finding their way.
+
+    A round gets little pooling weight after one with very uneven weights. When all goes well, the
+    weights so far sum to more than the runs since the learning ended.
+    """
+    due = context.spent - learning_runs
+    if due < LEAST_DUE or sum(r.plan.credit for r in context.rounds) > due / 2:
+        return ()
+    message = (
+        "The proposal was still changing late in the study, so it may know only some of the ways "
+        "of failing, and the estimate may be far too low. Raise the budget."
+    )
+    return (Note("settled-late", message),)
 
 
 def untried_categories(context: Context, elite: Elite | None) -> float:
