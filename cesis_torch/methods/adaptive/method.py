@@ -80,7 +80,7 @@ class Adaptive:
             ),
             level=evidence.level if evidence.climbing else None,
             notes=fit.notes + notes,
-            unseen_share=unseen,
+            unseen_share=unseen + fit.unseen,
             state={**progress, **surrogate.state, **fit.state(draws.points)},
         )
 

@@ -93,6 +93,7 @@ class Adaptation(NamedTuple):
         log_mass: The log of that density's normalising constant.
         searching: Whether a failure region seems to be missing, so that the round must not count.
         state: Given the points that will be run, what the next round's fit needs.
+        unseen: The share of the estimate that a region which no run has shown could add.
     """
 
     proposal: Proposal
@@ -100,6 +101,7 @@ class Adaptation(NamedTuple):
     searching: bool
     notes: tuple[Note, ...]
     state: Callable[[Tensor], State]
+    unseen: float = 0.0
 
 
 class ProposalFamily(Protocol):

@@ -46,3 +46,19 @@ def test_another_way_to_fail_beside_the_passage_raises_the_alarm():
     result = cesis.estimate(model, 5.2, budget=8000, vectorized=True, seed=0)
     assert isinstance(result.proposal, SlidingMixture)
     assert not result.reliable
+
+
+def spike_or_sum():
+    u = kicks(300)
+    return torch.maximum(u.sum(-1) / 300**0.5 / 4, u.amax(-1) / 5)
+
+
+def test_so_does_a_smooth_one_that_sometimes_sets_the_output():
+    result = cesis.estimate(spike_or_sum, 1.0, budget=8000, vectorized=True, seed=0)
+    assert isinstance(result.proposal, SlidingMixture)
+    assert "hidden-region" in result.warning_codes
+
+
+def test_with_too_few_wide_runs_to_rule_one_out_the_interval_allows_for_it():
+    result = cesis.estimate(lambda: kicks(300).amax(-1), 5.0, budget=1500, vectorized=True, seed=0)
+    assert result.interval()[1] > 300 * special.ndtr(-5.0) + special.ndtr(-4.0)

@@ -97,20 +97,15 @@ class Tally:
         bearing = last.plan.points[rows].sum(0) + (0 if stored.bearing is None else stored.bearing)
         return cls(runs, surprises + len(rows), scale, bearing)
 
-    def state(
-        self, points: Tensor, surrogate: Surrogate, scale: float, doubt: float = 1.0
-    ) -> State:
-        """What :meth:`after` needs to know about the points that are about to be run.
-
-        The surrogate's log odds for wide runs are taken to be ``doubt`` times too confident.
-        """
+    def state(self, points: Tensor, surrogate: Surrogate, scale: float) -> State:
+        """What :meth:`after` needs to know about the points that are about to be run."""
         dimension = points.shape[1]
         if dimension <= MANY_INPUTS:
             return {}
         rows = (points.norm(dim=1).square() > dimension * (1 + scale**2) / 2).nonzero().squeeze(-1)
         if not len(rows):
             return {}
-        safe = rows[surrogate.predict(points[rows]).log_odds < doubt * math.log(THOUGHT_SAFE)]
+        safe = rows[surrogate.predict(points[rows]).log_odds < math.log(THOUGHT_SAFE)]
         runs = MEMORY * self.runs + max(len(safe), len(rows) / 2)
         tally = points.new_tensor([runs, MEMORY * self.surprises, scale])
         bearing = None if self.bearing is None else MEMORY * self.bearing

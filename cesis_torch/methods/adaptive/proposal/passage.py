@@ -6,15 +6,14 @@ import math
 from dataclasses import dataclass
 
 import torch
-from torch import Tensor
 
+from cesis_torch.estimation import estimator
 from cesis_torch.methods.adaptive.evidence import Evidence
 from cesis_torch.methods.adaptive.optimal import OptimalDensity
 from cesis_torch.methods.adaptive.proposal import exploration
 from cesis_torch.methods.adaptive.proposal.gaussian import GaussianFamily
 from cesis_torch.methods.adaptive.protocols import Adaptation, Candidates, Surrogate
-from cesis_torch.methods.adaptive.state import State
-from cesis_torch.methods.adaptive.surrogate.passage import Passage
+from cesis_torch.methods.adaptive.surrogate.passage import Passage, measure_misfit
 from cesis_torch.methods.base import Context
 from cesis_torch.mixtures.distributions import normal_log_density
 from cesis_torch.mixtures.rqmc import shifted_sobol
@@ -27,7 +26,10 @@ EVEN_SHARE = 0.15  # Of each layer, spread over all steps and sides in case the 
 FIT = (1.0, 0.65, 0.25)  # Owed its runs whatever the surrogate says, which bounds the weights.
 BRIDGE = (0.7, 0.2, 0.06)  # For failures that the filter explains only in part.
 CLIMB = (1.35, 0.3, 0.25)
-WIDE_CANDIDATES, WIDE_RUNS, SEARCH_RUNS = 0.2, 0.2, 0.4
+WIDE_CANDIDATES, WIDE_RUNS = 0.35, 0.35  # Only they can show another way to fail.
+SURPRISES_TO_WARN = 2  # One may be a peak that the filter puts at the wrong step.
+BEARING_SCALE = 1.6  # Shifts of 3.2 and 4.8 towards them, where a mode that matters would lie.
+MOST_UNSEEN = 1.0  # Times the estimate. With few wide runs, their bound would say nothing.
 LEAST_SCALE = 1.3  # Narrower runs could not be told from the others by their size.
 
 
@@ -82,8 +84,6 @@ class PassageFamily(GaussianFamily):
         model = surrogate.subspace.passage
         if model is None:
             return super().adapt(context, evidence, surrogate, thinned)
-        tally = exploration.Tally.after(context)
-        searching = tally.suggests_hidden_region(context, exploration.SURPRISES_TO_SEARCH)
         basis = surrogate.subspace.basis
         prior = SubspaceMixture.spherical(basis, [(1.0, 1.0, 1.0)])
 
@@ -104,14 +104,15 @@ class PassageFamily(GaussianFamily):
         )
         scale = min(max((level - rest) / max(usual - rest, 1e-9), LEAST_SCALE), self.spread)
         wide = SubspaceMixture.spherical(basis, [(0.15, 1.0, 1.0), (0.85, scale, scale)])
-        wide = tally.follow(wide) if searching else wide
-
-        def state(points: Tensor) -> State:
-            # What the filter leaves unexplained grows with the width of the runs.
-            return tally.state(points, surrogate, scale, doubt=scale**2)
+        misfit = measure_misfit(model, evidence, usual)
+        if suspect := len(misfit.surprises) >= SURPRISES_TO_WARN:
+            # Another quantity sometimes sets the output, and may well fail by itself.
+            lead = exploration.Tally(scale=BEARING_SCALE, bearing=misfit.surprises.sum(0))
+            wide = lead.follow(wide)
+        estimate = estimator.failure_probability(context.rounds, context.event).value
+        unseen = min(misfit.hidden / estimate, MOST_UNSEEN) if estimate else 0.0
 
         layers = [FIT, BRIDGE, *[CLIMB] * evidence.climbing]
-        proposal = LayeredShifts(
-            model, level, layers, wide, SEARCH_RUNS if searching else WIDE_RUNS
-        )
-        return Adaptation(proposal, log_mass, searching, tally.notes(context), state)
+        proposal = LayeredShifts(model, level, layers, wide, WIDE_RUNS)
+        notes = (exploration.HIDDEN_REGION,) * suspect
+        return Adaptation(proposal, log_mass, False, notes, lambda _: {}, unseen)

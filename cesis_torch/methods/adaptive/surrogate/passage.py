@@ -11,6 +11,7 @@ import math
 from typing import NamedTuple
 
 import torch
+from scipy import special
 from torch import Tensor
 
 from cesis_torch.methods.adaptive.evidence import Evidence
@@ -30,6 +31,11 @@ TRIAL_ROUNDS = 3  # If the model does not suit by then, it is not tried again.
 LEAST_FIT = 0.3  # The share of held-out variance that it must explain.
 LEAST_MODES = 8  # Fewer distinct peaks than this suit the general index, and may be a plain sum.
 CLEAR = 4.5  # Standard errors by which an input must act at all steps; chance gives 1 in 150,000.
+OUTLYING = 8.0  # Spreads, which neither noise nor a mild nonlinearity reaches.
+OUTLYING_SHARE = 0.15  # Of the way from a usual run to failure; less cannot hide much of P.
+SAFE_SPREADS = 5.0  # Below the height at which runs fail, misfit alone fails no run in a study.
+WIDE = 1.25  # A larger scale than any shifted run has.
+UNSEEN_HITS = 3.0  # One study in twenty sees none of three expected hits.
 MOST_COMMON = 40
 STEPS = 5
 
@@ -67,9 +73,8 @@ def fit_passage(context: Context, evidence: Evidence) -> Passage | None:
     on_trial = model is None
     if dimension <= LONG or (on_trial and len(evidence.rounds.unique()) > TRIAL_ROUNDS):
         return None
-    # Runs far outside the shell where the prior lies say little about the output within it.
     radii = evidence.points.norm(dim=1).square() / dimension
-    usable = (radii < 1.6 + 10 / dimension**0.5) & evidence.severity.isfinite()
+    usable = _in_shell(evidence.points) & evidence.severity.isfinite()
     rows = (usable & ~(evidence.held_out & on_trial)).nonzero()[:, 0]
     rows = rows[:: max(1, math.ceil(len(rows) / FITTED_RUNS))]
     if len(rows) < 50:
@@ -173,3 +178,40 @@ def _refit(model: Passage, points: Tensor, outputs: Tensor) -> Passage:
     offsets = model.offsets + level + sides[:, None] + phases @ phase
     slope = torch.zeros_like(model.common).index_put_((common,), slopes)
     return Passage(new * gains.max(), gains / gains.max(), offsets, slope)
+
+
+class Misfit(NamedTuple):
+    """What the runs show of other ways to fail.
+
+    Attributes:
+        surprises: The points whose output is far worse than their height explains.
+        hidden: The probability of a half-space that the wide runs could just have missed.
+    """
+
+    surprises: Tensor
+    hidden: float
+
+
+def measure_misfit(model: Passage, evidence: Evidence, usual: float) -> Misfit:
+    """Outputs are matched to heights by rank, so that no monotone scale counts as misfit."""
+    heights, severity = model(evidence.points), evidence.severity
+    scales = (evidence.points.norm(dim=1) / evidence.points.shape[1] ** 0.5).clamp(min=1)
+    ranked = heights.sort().values
+    # A tied output, as at a floor, gets the lowest height that has it.
+    residuals = (ranked[torch.searchsorted(severity.sort().values, severity)] - heights) / scales
+    edge = float(ranked[min(int((~evidence.failed).sum()), len(ranked) - 1)])
+    spread = 1.5 * float(residuals.abs().median())
+    far = residuals > max(OUTLYING * spread, OUTLYING_SHARE * (edge - usual))
+    safe = heights < edge - SAFE_SPREADS * scales * spread
+    # At scale c, a half-space at the distance b is hit with the chance Phi(-b / c).
+    wide = scales[safe & (scales > WIDE)]
+    hidden = 1.0
+    if len(wide) > 2 * UNSEEN_HITS:
+        hidden = special.ndtr(float(wide.mean()) * special.ndtri(UNSEEN_HITS / len(wide)))
+    return Misfit(evidence.points[far | (safe & evidence.failed & (scales > WIDE))], float(hidden))
+
+
+def _in_shell(points: Tensor) -> Tensor:
+    """Runs far outside the shell where the prior lies say little about the output within it."""
+    dimension = points.shape[1]
+    return points.norm(dim=1).square() / dimension < 1.6 + 10 / dimension**0.5
