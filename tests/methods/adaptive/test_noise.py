@@ -6,6 +6,7 @@ import pyro.distributions as dist
 import pytest
 import torch
 
+from cesis_torch.methods.adaptive.surrogate.power_tail import fit_power_tail
 from tests.methods.adaptive.helpers import normals, study
 
 
@@ -82,3 +83,10 @@ def test_gaussian_shaking_is_not_called_heavy_tailed():
 
     results = [study(peak_response, 0.3, 6000, seed, on_error="failure") for seed in range(8)]
     assert sum("heavy-tailed-noise" in result.warning_codes for result in results) <= 2
+
+
+def test_normal_residuals_are_hardly_ever_given_a_power_tail():
+    draws = torch.randn(400, 600, generator=torch.Generator().manual_seed(0))
+    needed = torch.full((600,), 50.0)
+    # Without the check on significance and reach, about one sample in 25 gets one.
+    assert sum(fit_power_tail(1.25 * row, needed) is not None for row in draws) <= 8

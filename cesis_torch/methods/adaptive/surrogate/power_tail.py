@@ -88,4 +88,10 @@ def _pareto(residuals: Tensor, far: Tensor) -> _Fit | None:
     error = 1 / math.sqrt(count)  # About the shape's, for an exponential tail.
     if shape < max(LEAST_SHAPE, error):
         return None
+    # Residuals are in mean absolute deviations, of which a normal's standard deviation has 1.25.
+    normal_reach = 1.2 * 1.25 * math.sqrt(2 * math.log(len(residuals)))
+    if (
+        shape < 1.645 * error and largest[0] < normal_reach
+    ):  # Not significant at 5%, and no outlier.
+        return None
     return _Fit(PowerTail(float(largest[-1]), mean * (1 - shape), shape), error)
