@@ -20,7 +20,7 @@ from cesis_torch.methods.tilting.portfolio import (
     as_distribution,
     assemble,
 )
-from cesis_torch.methods.tilting.unseen import settled_late, unseen_share
+from cesis_torch.methods.tilting.unseen import blind_steps, settled_late, unseen_share
 from cesis_torch.mixtures.tilt import Kind, Network, Tilt
 
 PRIOR_SHARE = 0.03  # It bounds every weight, and shows the mild outputs.
@@ -101,6 +101,7 @@ def plan_tilted(context: Context, *, gradients: bool, spread: float) -> Plan:
     points = tilted_points(torch.from_numpy(chosen), context)
     memory = Memory(torch.as_tensor(roles, device=device), *points.new_tensor([strength, mass]))
     unseen, notes = unseen_share(context, elite, growth, doubt, unexplained)
+    notes += blind_steps(elite, context)
     if runs == context.remaining and elite and elite.level is None:
         notes += settled_late(context, learning_runs)
     return Plan(

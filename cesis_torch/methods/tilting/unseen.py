@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 
 import numpy as np
+import torch
 
 from cesis_torch.estimation import estimator
 from cesis_torch.estimation.records import Note
@@ -118,3 +119,17 @@ def unseen_share(
         )
         notes.append(Note("hidden-region", message))
     return heavy + untried + new_cut_sets + hidden, tuple(notes)
+
+
+def blind_steps(elite: Elite | None, context: Context) -> tuple[Note, ...]:
+    """A pass or a fail shows no near misses, so a step at which no run has failed looks safe."""
+    if elite is None or not any(f.sites > 1 and not f.kind.categories for f in elite.runs.families):
+        return ()
+    if len(torch.cat([context.event.severity(r) for r in context.rounds]).unique()) > 2:
+        return ()
+    message = (
+        "The output is only pass or fail, so the proposal learns nothing of the steps at which no "
+        "run has failed yet, and the estimate may be far too low. Return the margin to failure, "
+        "such as the largest excursion, and give its threshold."
+    )
+    return (Note("pass-or-fail-steps", message),)
