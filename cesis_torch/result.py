@@ -25,7 +25,7 @@ from cesis_torch.answers.hot_spots import HotSpot, find_hot_spots
 from cesis_torch.answers.sensitivity import Sensitivity, find_sensitivities
 from cesis_torch.estimation import diagnostics, estimator
 from cesis_torch.estimation.probability import Reporter
-from cesis_torch.estimation.records import Note, Space
+from cesis_torch.estimation.records import Note
 from cesis_torch.model.guide import make_guide
 from cesis_torch.model.simulator import Simulator
 from cesis_torch.reporting import write_report
@@ -142,9 +142,9 @@ class Result:
         return self._rounds[-1].plan.proposal
 
     @property
-    def proposal_space(self) -> Space:
+    def proposal_space(self) -> str:
         """``"normal"`` for standard normal coordinates, ``"natural"`` for the inputs' own units."""
-        return self._rounds[-1].plan.space
+        return "normal" if self._rounds[-1].plan.space == "normal" else "natural"
 
     @cached_property
     def guide(self) -> Callable[..., Any]:
@@ -156,7 +156,7 @@ class Result:
                 "A guide needs the model, which a file does not hold. Give it when you load: "
                 "Result.load(path, model). `failures(n)` draws failing inputs without it."
             )
-        return make_guide(self._simulator, self.proposal, self.proposal_space)
+        return make_guide(self._simulator, self.proposal, self._rounds[-1].plan.space)
 
     def exceedance(
         self, levels: ArrayLike | Tensor | None = None, *, confidence: float = 0.95

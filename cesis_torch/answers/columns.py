@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 
+import torch
 from torch import Tensor
 
 from cesis_torch.estimation.runs import Runs
@@ -29,10 +30,12 @@ class Columns:
         return runs.recorded[:, column - self.layout.width]
 
     def by_site(self, runs: Runs) -> dict[str, Tensor]:
-        """In each site's own dtype, unless that cannot hold a NaN which is needed."""
+        """In each site's own dtype, unless some run gave it a value which that cannot hold."""
         named = self.layout.unflatten(runs.values)
         for site in self.layout.recorded if runs.recorded is not None else ():
             value = site.cut(runs.recorded)  # type: ignore[arg-type]
-            fits = site.dtype.is_floating_point or not value.isnan().any()
-            named[site.name] = value.to(site.dtype) if fits else value
+            narrow = value.to(site.dtype)
+            named[site.name] = (
+                narrow if torch.allclose(narrow.double(), value, 0, 0, True) else value
+            )
         return named

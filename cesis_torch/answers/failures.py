@@ -23,7 +23,7 @@ class Driver:
         influence: The most by which failure changes the chance of any range of the value
             (Kuiper's distance): 0 if failure does not depend on it, 1 if it alone decides.
         clear: Whether the influence is more than chance would give an irrelevant input.
-        median: The value's median over all of its distribution.
+        median: The value's median over all of its distribution, in the runs that reach it.
         failure_median: Its median given failure.
         recorded: Whether it is a ``pyro.deterministic`` site, and no input.
     """
@@ -121,7 +121,9 @@ def find_drivers(balanced: Sequence[Round], event: Event, columns: Columns) -> l
 
         influence = abs(given_failure - usual)
         error = estimator.pooled_mean(balanced, residual).std_error
-        median, failure_median = steps[(cdfs < 0.5).sum(1)].tolist()
+        reached = (laws * values.isfinite()).sum(1, keepdim=True)
+        medians = steps[(cdfs < reached / 2).sum(1)].masked_fill(reached[:, 0] == 0, math.nan)
+        median, failure_median = medians.tolist()
         clear, recorded = influence > noise, columns.is_recorded(column)
         return Driver(names[column], influence, error, clear, median, failure_median, recorded)
 

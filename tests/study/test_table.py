@@ -94,7 +94,18 @@ def test_a_site_that_a_run_skips_is_nan_and_one_too_large_is_left_out(monkeypatc
     assert "field[0]" not in table
     assert (np.isnan(table["steps"]) == (table["x"] <= 0)).all()
     assert result.failures(5)["steps"].isnan().all()
+    assert next(d for d in result.drivers() if d.name == "steps").median == 3
     assert next(d for d in result.drivers() if d.name == "steps").influence > 0.4
     monkeypatch.setattr(probe, "MAX_RECORDED_IN_ALL", 1000)
     assert "many[19]" in table
     assert "many[0]" not in cesis.estimate(model, 1.0, budget=60, method=cesis.Crude()).table()
+
+
+def test_a_recorded_site_is_not_cut_to_the_dtype_of_its_first_run():
+    def model():
+        x = standard()
+        pyro.deterministic("excess", torch.as_tensor(max(0, x - 2.5)))
+        return x
+
+    draws = cesis.estimate(model, 3.0, budget=300, seed=0).failures(20)
+    torch.testing.assert_close(draws["excess"].float(), draws["x"].float() - 2.5)
