@@ -1,7 +1,10 @@
 import importlib
+import os
 import sys
 
 import pytest
+import scipy.linalg  # noqa: F401 (so that its threads are limited too)
+import threadpoolctl
 import torch
 from hypothesis import settings
 
@@ -10,6 +13,8 @@ settings.load_profile("seeded")
 
 # Test workers run side by side, and small tensors gain nothing from threads.
 torch.set_num_threads(1)
+threadpoolctl.threadpool_limits(1)
+os.environ.setdefault("OMP_NUM_THREADS", "1")  # For notebooks and other child processes.
 
 
 @pytest.fixture

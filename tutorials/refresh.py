@@ -22,7 +22,7 @@ from PIL import Image
 TUTORIALS = Path(__file__).resolve().parent
 NOTEBOOKS = sorted(TUTORIALS.glob("*.ipynb"))
 OVERVIEW = TUTORIALS.parent / "docs" / "images" / "overview.png"
-TEXT_BAR = re.compile(r" *\d+%\|[^\r\n]*\| *\d+/\d+ \[[^\r\n]*\]")
+TEXT_BAR = re.compile(r"(round \d+:)? *\d+%\|[^\r\n]*\| *\d+/\d+ \[[^\r\n]*\]")
 WIDGET = "application/vnd.jupyter.widget-view+json"
 
 

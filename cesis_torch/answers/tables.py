@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Sequence
 from typing import Any, TypedDict
 
@@ -12,6 +13,8 @@ from cesis_torch.answers.columns import Columns
 from cesis_torch.estimation import estimator
 from cesis_torch.estimation.probability import Reporter
 from cesis_torch.estimation.records import Event, Round
+
+MOST_INDICATORS = 1000  # A one-hot site with more entries has only its index in the table.
 
 
 class HistoryRow(TypedDict):
@@ -76,4 +79,11 @@ def run_table(rounds: Sequence[Round], event: Event, named: Columns) -> dict[str
         while name in columns:
             name = f"{'recorded' if named.is_recorded(column) else 'input'}:{name}"
         columns[name] = torch.cat([named.of(r.runs, column) for r in rounds])
+    for site in named.layout.sites:
+        if 0 < site.width * site.one_hot <= MOST_INDICATORS:
+            hot = torch.cat([site.cut(r.values) for r in rounds])[..., None]
+            hot = (hot == torch.arange(site.one_hot, device=hot.device)).double()
+            indices = itertools.product(*map(range, hot.shape[1:]))
+            for index, entries in zip(indices, hot.flatten(1).unbind(1), strict=True):
+                columns.setdefault(f"{site.name}[{','.join(map(str, index))}]", entries)
     return {name: column.cpu().numpy() for name, column in columns.items()}

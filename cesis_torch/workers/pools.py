@@ -73,6 +73,8 @@ class DaskPool(Pool):
             self._client.run(receive, token, model, workers=[worker], on_error="ignore")
 
     def deaths(self, error: Exception) -> int:
+        if isinstance(error, TypeError) and f"non-iterable {Reply.__name__}" in str(error):
+            return 1  # Dask's executor says so when a worker dies just as its reply is fetched.
         if not isinstance(error, sys.modules["distributed"].KilledWorker):
             return 0
         return max(getattr(error, "allowed_failures", 0) + 1, 1)

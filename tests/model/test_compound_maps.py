@@ -101,6 +101,7 @@ def test_weighted_draws_match_the_distributions_own(name):
     d, n = OTHERS[name], 20_000
     simulator = probed(lambda: pyro.sample("x", d), inputs=["x"], vectorized=True, inputs_only=True)
     values, log_ratios = simulator.to_natural(normals(n, simulator.dimension))
+    values = simulator.layout.unflatten(values)["x"].reshape(n, -1).double()
     with torch.random.fork_rng():
         torch.manual_seed(0)
         direct = d(torch.Size([n])).reshape(n, -1).double()

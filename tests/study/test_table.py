@@ -109,3 +109,12 @@ def test_a_recorded_site_is_not_cut_to_the_dtype_of_its_first_run():
 
     draws = cesis.estimate(model, 3.0, budget=300, seed=0).failures(20)
     torch.testing.assert_close(draws["excess"].float(), draws["x"].float() - 2.5)
+
+
+def test_a_small_one_hot_site_keeps_a_column_for_each_entry():
+    def model():
+        return pyro.sample("x", dist.OneHotCategorical(torch.tensor([0.2, 0.5, 0.3])))[..., 2]
+
+    table = cesis.estimate(model, 0.5, inputs=["x"], budget=50, method=cesis.Crude()).table()
+    assert (table["x[2]"] == table["output"]).all()
+    assert (table["x[0]"] + table["x[1]"] + table["x[2]"] == 1).all()

@@ -18,6 +18,7 @@ import torch
 import cesis_torch as cesis
 from cesis_torch.model.seeding import waiting
 from cesis_torch.workers import pools
+from cesis_torch.workers.tasks import Reply
 from tests.models import all_generators, assert_identical, counted, crashing, run, simple
 
 
@@ -377,3 +378,10 @@ def test_a_run_that_always_kills_its_worker_is_a_broken_run(where, request):
     assert torch.equal(found.values, expected.values)
     if where == "dask":
         executor.wait_for_workers(2)
+
+
+def test_a_reply_that_dask_loses_in_a_race_is_made_again(dask):
+    with pytest.raises(TypeError) as caught:
+        _, _, _ = Reply([])  # What distributed.cfexecutor then does.
+    assert pools.DaskPool(dask).deaths(caught.value) == 1
+    assert pools.DaskPool(dask).deaths(TypeError("another")) == 0
