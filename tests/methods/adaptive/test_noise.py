@@ -88,5 +88,5 @@ def test_gaussian_shaking_is_not_called_heavy_tailed():
 def test_normal_residuals_are_hardly_ever_given_a_power_tail():
     draws = torch.randn(400, 600, generator=torch.Generator().manual_seed(0))
     needed = torch.full((600,), 50.0)
-    # Without the check on significance and reach, about one sample in 25 gets one.
+    # Without the check on significance and reach, more than these get one.
     assert sum(fit_power_tail(1.25 * row, needed) is not None for row in draws) <= 8
