@@ -62,7 +62,9 @@ def _favoured(f: Family, weights: np.ndarray) -> np.ndarray:
     if f.prior is None:
         return np.zeros((f.slots, 1), bool)
     found = np.bincount(f.cell, weights[f.run], f.prior.size).reshape(f.prior.shape)
-    return found > FAVOURED * f.prior * weights.sum()
+    favoured = found > FAVOURED * f.prior * weights.sum()
+    # In an episode, a rare event that one step favours would serve as well at another.
+    return favoured if f.is_fixed else favoured.any(0) & (FAVOURED * f.prior < 1)
 
 
 def _surprise(runs: History, favoured: Table) -> np.ndarray:
@@ -82,9 +84,7 @@ def _exploring(history: History, favoured: Table, chance: float, rng: np.random.
         if f.prior is None:
             table[f.kind] = shift * rng.normal(size=(f.slots, 1))
         else:
-            # An event that one step favours would serve as well at another.
-            shunned = favoured[f.kind] | (favoured[f.kind].any(0) & (not f.is_fixed))
-            raised = (f.prior > LEAST_FLATTENED) & ~shunned
+            raised = (f.prior > LEAST_FLATTENED) & ~favoured[f.kind]
             table[f.kind] = np.log(1 - chance + chance * raised / (f.width * f.prior))
     return table
 
