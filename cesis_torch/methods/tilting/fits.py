@@ -7,7 +7,7 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from cesis_torch.methods.base import Context
-from cesis_torch.methods.tilting import cut_sets, modes, network
+from cesis_torch.methods.tilting import cut_sets, modes, network, trigger_tilts
 from cesis_torch.methods.tilting.change_points import fit_change_points
 from cesis_torch.methods.tilting.elite import Elite, effective_share
 from cesis_torch.methods.tilting.elsewhere import look_elsewhere
@@ -20,6 +20,7 @@ from cesis_torch.methods.tilting.portfolio import Component, brought_in, fitted_
 from cesis_torch.methods.tilting.regression import fit_effects
 from cesis_torch.methods.tilting.roles import MEMORY, Role
 from cesis_torch.methods.tilting.tables import Mixture, entry_log_ratios, fit_tables, scaled
+from cesis_torch.methods.tilting.triggers import find_triggers
 from cesis_torch.methods.tilting.unseen import Doubts
 from cesis_torch.mixtures.tilt import FEW_CATEGORIES, Kind, Network, Tilt, extremes_of
 
@@ -29,6 +30,7 @@ STRAY_DRAWS = 0.05  # In a fitted component's run, so that no draw's ratio is un
 CHANCE_GAIN = 20.0  # The log-likelihood that a network gains by fitting noise.
 RELIED_ON = 0.2  # The cut sets' share among the fits, from which doubts about them count.
 IN_USE = 0.2  # The networks' share from which a good round is put down to them, and they stay.
+BESIDE_RULES = 0.15  # The aligned phrase's share, which covers a round in which a rule is false.
 GOOD_ENOUGH = 0.15  # A round's effective failures a run, from which no network is tried unasked.
 
 
@@ -59,6 +61,8 @@ class Fits:
         self._add(Role.TABLES, mixture.shares + 0.2 / len(mixture.shares), mixture.tables)
 
         self.left_over: list[Component] = []
+        self.phrase_search: list[Component] = []
+        self.leads = 0
         self.unexplained, self.blended, self.pieces = 0, False, memory.pieces.numpy(force=True)
         if not stateful and any(f.width > 2 for f in history.families):
             self._add_other_modes(elite, mixture, level)
@@ -127,6 +131,10 @@ class Fits:
         placed = [] if phrase is None else [self.single | table for table in phrase.tables]
         if phrase is not None:
             self._add(Role.PHRASE, phrase.shares, placed)
+        # Mining for rules is slow, and is dropped once it has failed beside plenty of failures.
+        is_open = phrase is not None or elite.level is not None or Role.PHRASE_SEARCH in self.roles
+        if is_open and self._add_triggers(level):
+            return
         if any(f.width > FEW_CATEGORIES for f in families):
             self.pieces, pieces, self.blended = fit_pieces(
                 self.history, level, self.pieces, self.rng
@@ -136,6 +144,22 @@ class Fits:
             found = modes.find_modes(self.history, elite, known, level, self.rng)
             self.left_over = [Component(1.0, table, self.stray) for table in found.left_over]
             self.unexplained = found.unexplained
+
+    def _add_triggers(self, level: float) -> bool:
+        """Whether they account for the failures."""
+        f = max(self.history.families, key=lambda f: f.slots * f.width)
+        if (found := find_triggers(self.history, f, level, self.rng)) is None:
+            return False
+        self.phrase_search = trigger_tilts.searching(found, f, self.single, self.rng)
+        if found.failing:
+            self.leads = len(found.leads) + len(found.suspects)
+            aligned = self.parts.get(Role.PHRASE, [])
+            scale = BESIDE_RULES / max(sum(c.share for c in aligned), 1e-300)
+            rules = trigger_tilts.measuring(found, f, self.single)
+            self.parts[Role.PHRASE] = [c._replace(share=scale * c.share) for c in aligned] + [
+                c._replace(flattening=self.stray) for c in rules
+            ]
+        return bool(found.failing)
 
     @property
     def doubt(self) -> float:
@@ -158,7 +182,9 @@ class Fits:
         return float(guessed / max(proven, guessed / 3, 1e-300))
 
     def doubts(self) -> Doubts:
-        return Doubts(self.unproven, self.doubt, self.unexplained, self.blended, self.unresolved)
+        return Doubts(
+            self.unproven, self.doubt, self.unexplained, self.blended, self.unresolved, self.leads
+        )
 
     def near_misses(self) -> list[Component]:
         """Exploration about the fitted tilt."""

@@ -29,6 +29,7 @@ NEARBY = 0.06, 0.6  # The same for local search: more where few prompts hold the
 REPEATING = 0.04, 0.2  # The same for the likeliest failures, which then carry the estimate.
 MOST_LOOKING = 0.85  # All of those together, so that the fits still get runs to be judged by.
 LEARNING_SHARE, LEARNING_RUNS = 0.3, 6000  # Rounds have no pooling weight up to the lesser.
+LATEST_LEADS = 0.6  # Of the budget. Rounds that may lack a phrase have no weight up to there.
 SHORTEST_HORIZON, LONGEST_RUN = 200, 6000
 POOR = 0.03  # A round's effective failures a run, below which the next one counts less.
 WINDOW_NUMBERS, GRADIENT_NUMBERS = 64, 1024  # What a run reports of its sites with many categories.
@@ -65,6 +66,7 @@ def plan_tilted(context: Context, *, gradients: bool, spread: float) -> Plan:
         fits = Fits(context, history, elite, rng)
         parts[Role.EXPLORATION] += fits.near_misses()
         doubts = fits.doubts()._replace(lagging=lagging, astray=astray)
+        learning |= doubts.leads > 0 and context.spent < LATEST_LEADS * context.budget
         searches, shares = _searches(fits, doubts, runs, learning)
         left = 1 - sum(shares.values())
         shares |= {role: left * share for role, share in fits.shares().items()}
@@ -123,6 +125,9 @@ def _searches(
     searching = learning or doubts.suspects > 1 or doubts.unproven > GROWING / 2
     if search := fits.search(round(runs * (SEARCHING if searching else WATCHING))):
         parts[Role.SEARCH], shares[Role.SEARCH] = search, len(search) / runs
+    if fits.phrase_search:
+        parts[Role.PHRASE_SEARCH] = fits.phrase_search
+        shares[Role.PHRASE_SEARCH] = SEARCHING if learning or doubts.leads else WATCHING
     if fits.left_over:
         has_lead = learning or doubts.unexplained > 0 or doubts.unresolved
         parts[Role.LEFT_OVER], shares[Role.LEFT_OVER] = fits.left_over, OTHER_MODES[has_lead]

@@ -22,15 +22,23 @@ LEAST_COUNT = 3.0  # Effective runs that must share a category.
 LEAST_GAIN = 1.0  # In log-likelihood a run.
 
 
-def fit_phrase(elite: Elite, f: Family) -> Mixture | None:
-    """None unless the family is a row of categories, and the elite shares a phrase in it."""
+def as_rows(f: Family, runs: int) -> np.ndarray | None:
+    """``(runs, places)`` words, where ``f.width`` stands for none. None for other families."""
     first = int(f.sites > 1)
     length = f.slots - first
     fits = 2 < length <= MOST_POSITIONS and length * f.slots * f.width <= MOST_CELLS
     if f.prior is None or f.width < 3 or not fits or (first and f.kind.size > 1):
         return None
-    words = np.full((len(elite.runs), length), f.width)  # One more category stands for none.
+    words = np.full((runs, length), f.width)
     words[f.run, f.slot - first] = f.value
+    return words
+
+
+def fit_phrase(elite: Elite, f: Family) -> Mixture | None:
+    """None unless the family is a row of categories, and the elite shares a phrase in it."""
+    if f.prior is None or (words := as_rows(f, len(elite.runs))) is None:
+        return None
+    first, length = int(f.sites > 1), words.shape[1]
     rows = np.argsort(-elite.weights)[: MOST_NUMBERS // length**2]
     seen, words = np.unique(words[rows], return_inverse=True)
     usual = np.append(f.prior[first:].mean(0), 1.0)[seen]

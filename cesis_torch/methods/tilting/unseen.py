@@ -37,6 +37,7 @@ class Doubts(NamedTuple):
         unexplained: The failures that no fitted tilt favours.
         blended: That of the max-affine fit.
         unresolved: Whether failures without the usual rare events are still unmeasured.
+        leads: The words and runs that score, and may be part of a phrase not yet found.
         lagging: The ways in which an episode has failed, and which are not yet measured.
         astray: What the ways that follow no known one may yet add, as a share of the estimate.
     """
@@ -46,6 +47,7 @@ class Doubts(NamedTuple):
     unexplained: int = 0
     blended: bool = False
     unresolved: bool = False
+    leads: int = 0
     lagging: int = 0
     astray: float = 0.0
 
@@ -138,7 +140,7 @@ def _with_log_prior(runs: Runs) -> Tensor:
 def unseen_share(
     context: Context, elite: Elite | None, doubts: Doubts
 ) -> tuple[float, tuple[Note, ...]]:
-    new_cut_sets, doubt, unexplained, blended, unresolved, lagging, astray = doubts
+    new_cut_sets, doubt, unexplained, blended, unresolved, leads, lagging, astray = doubts
     lagging += astray > HEAVY
     heavy, notes = beyond_the_heaviest(context), []
     if heavy > HEAVY:
@@ -164,10 +166,12 @@ def unseen_share(
             "Adaptive(gradients=True), which learns of every category from each run."
         )
         notes.append(Note("untried-categories", message))
-    if hidden := unexplained > UNRESOLVED or blended or unresolved or lagging > 0:
+    if hidden := unexplained > UNRESOLVED or blended or unresolved or leads + lagging > 0:
         cause = f"{unexplained} runs failed in a way that the proposal has not learned"
         if unresolved:
             cause = "Some runs failed without the usual rare events, in ways not yet measured"
+        if leads:
+            cause = "Some words raise the output, and may belong to a phrase that is not yet found"
         if lagging:
             cause = "The episode can fail in several ways, and not all of them are measured yet"
         if blended:

@@ -1,0 +1,92 @@
+"""Tilts that measure the failing phrases, and tilts that look for more."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.special import softmax
+
+from cesis_torch.methods.tilting.history import Family, Table
+from cesis_torch.methods.tilting.portfolio import Component
+from cesis_torch.methods.tilting.triggers import REACH, Lead, Triggers
+from cesis_torch.mixtures.tilted_laws import LEAST_FLATTENED
+
+MOST_CELLS = 2**24  # Of the tables of either kind.
+FORCED = 6.0  # The log odds of a word that a tilt asks for.
+EVEN = 0.15  # Of the runs, shared alike: a false rule is refuted only by trying it.
+PROBES, KEPT = 12, 0.7  # Of a suspect, and its words that each keeps. A third then keep any three.
+TILINGS, LEAD_RUNS = 3, 36.0  # Of a lead, and its runs beside a suspect's probes.
+SHUFFLED_RUNS = 1.0  # The same for each shuffled run.
+SELDOM = 1e-3  # The odds of a word that a search has no use for.
+NEW_RUNS = 48.0  # The same for the runs that start afresh.
+
+
+def measuring(found: Triggers, f: Family, rest: Table) -> list[Component]:
+    """Each failing rule at each offset, in proportion to its probability there."""
+    prior = _prior(f)
+    pairs = [(rule, k) for rule in found.failing for k in range(len(prior) - rule.places[-1])]
+    chances = (
+        np.bincount(r.places, prior[k + r.places, r.words])[np.unique(r.places)] for r, k in pairs
+    )
+    shares = softmax([np.log(each).sum() for each in chances]) + EVEN / len(pairs)
+    best = [(shares[k], *pairs[k]) for k in np.argsort(-shares)[: MOST_CELLS // prior.size]]
+    return [
+        Component(share, rest | _table(f, offset + rule.places, rule.words, prior))
+        for share, rule, offset in best
+    ]
+
+
+def searching(found: Triggers, f: Family, rest: Table, rng: np.random.Generator) -> list[Component]:
+    """New words; a lead's copies, with untried words between them; and parts of a suspect."""
+    prior = _prior(f)
+    even, none = _normalised(prior > LEAST_FLATTENED), np.zeros(0, int)
+    rules = found.failing + [lead.rule for lead in found.leads]
+    known = np.isin(np.arange(f.width), np.concatenate([none, *(rule.words for rule in rules)]))
+    designs = [(NEW_RUNS, none, none, _normalised(even * np.where(known, SELDOM, 1.0)))]
+    for words in found.shuffled:
+        designs.append(
+            (SHUFFLED_RUNS, np.flatnonzero(words < f.width), words[words < f.width], prior)
+        )
+    for lead in found.leads:
+        designs += [(LEAD_RUNS / TILINGS, *_tiling(lead, even, known, rng)) for _ in range(TILINGS)]
+    for words in found.suspects:
+        kept = (rng.random((PROBES, len(words))) < KEPT) & (words < f.width)
+        designs += [(1.0, np.flatnonzero(flags), words[flags], prior) for flags in kept]
+    designs = designs[: MOST_CELLS // prior.size]
+    return [Component(share, rest | _table(f, *design)) for share, *design in designs]
+
+
+def _tiling(
+    lead: Lead, even: np.ndarray, known: np.ndarray, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The places and words of its copies, and the odds between: half for other rules' words."""
+    (rule, untried), length = lead, len(even)
+    span = rule.places[-1] + 1
+    starts = (span + rng.integers(1, REACH + 2, length)).cumsum()
+    starts += rng.integers(min(REACH + 2, length - span + 1)) - starts[0]
+    starts = starts[starts + span <= length]
+    wanted = sum(
+        flags / flags.sum(1, keepdims=True).clip(1) for flags in (untried, untried & known)
+    )
+    odds = np.zeros((length + 2 * REACH, even.shape[1]))
+    for start in starts:
+        odds[start : start + len(untried)] += wanted
+    odds = _normalised(even * (odds[REACH:-REACH] + SELDOM * even))
+    return np.add.outer(starts, rule.places).ravel(), np.tile(rule.words, len(starts)), odds
+
+
+def _prior(f: Family) -> np.ndarray:
+    assert f.prior is not None
+    return f.prior[int(f.sites > 1) :]
+
+
+def _normalised(odds: np.ndarray) -> np.ndarray:
+    return odds / odds.sum(1, keepdims=True)
+
+
+def _table(f: Family, places: np.ndarray, words: np.ndarray, others: np.ndarray) -> Table:
+    """One of the given words at each of their places, and elsewhere draws by ``others``."""
+    prior = _prior(f)
+    theta = np.log(others / prior + LEAST_FLATTENED)
+    theta[places] = 0.0
+    theta[places, words] = FORCED - np.log(np.bincount(places, prior[places, words])[places])
+    return {f.kind: np.vstack([np.zeros((f.slots - len(theta), f.width)), theta])}
