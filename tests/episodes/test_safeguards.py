@@ -112,6 +112,19 @@ def test_failures_without_the_usual_event_are_unresolved_if_few_and_not_negligib
     assert all(table[kind][0, 1] < 0 < table[kind][0, 2] for table in found.exploring)
 
 
+@pytest.mark.parametrize("is_fixed", [True, False])
+def test_the_usual_event_at_another_step_is_no_other_way_in_an_episode(is_fixed):
+    kind, prior = Kind("slip_#", 2, 1), np.tile([0.999, 1e-3], (3, 1))
+    slips = np.zeros((203, 2), int)
+    slips[:100, 0] = slips[100:103, 1] = 1
+    run, slot, zeros = np.arange(203).repeat(2), np.tile([1, 2], 203), np.zeros(203, int)
+    family = Family(kind, 2, run, slot, slips.ravel(), run[:, None], None, prior, None, is_fixed)
+    history = History((), [family], 1.0 * slips.sum(1), 0.0 * zeros, *[zeros] * 3)
+    elite = Elite(history.of(np.arange(100)), np.ones(100), None)
+    found = look_elsewhere(history, elite, zeros > 0, 0.5, np.random.default_rng(0))
+    assert found.unresolved == is_fixed
+
+
 @pytest.mark.parametrize(
     ("signs", "code"),
     [

@@ -90,3 +90,16 @@ def test_a_stray_way_that_holds_weight_gets_a_full_say_and_raises_the_top():
 
 def test_known_ways_that_are_poorly_drawn_keep_their_runs():
     assert found_among(60).say == pytest.approx(strays.WATCHING * 0.06 / strays.EASY)
+
+
+def test_the_few_runs_past_a_tied_level_have_a_say_whatever_their_weights():
+    """Near misses of the known way fill the level, and two light runs show another way."""
+    states, log_weights = np.zeros((1000, 2, 2)), np.zeros(1000)
+    states[:200, 1, 0], log_weights[:200] = 9.0, -14.0
+    states[200:400, 1, 0] = 1.0
+    states[-2:, 1, 1], log_weights[-2:] = 9.0, -40.0
+    history = history_of(states, states.max((1, 2)), log_weights)
+    known = worst_runs(history, 8.0, np.arange(1000) < 200)
+    [stray] = strays.find_strays(history, reaches(history, 2), [known], 8.0, -15.6, early=False)
+    assert stray.way.level == 1
+    assert stray.way.weights[stray.way.rows >= 998].sum() > 0.15 * stray.way.weights.sum()

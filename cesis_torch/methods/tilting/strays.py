@@ -25,6 +25,7 @@ FOLLOWS = 0.5  # Of the distance from the usual extreme, so that a near miss bel
 SEARCHING, WATCHING = 0.5, 0.25  # The say of a way that may not exist, early on and later.
 EASY = 0.12  # Effective failures a run. With fewer, the known ways have no runs to spare.
 KNOWN = 20.0  # Effective failures, from which a way's own needs can be told.
+VANGUARD, VANGUARD_SAY = 8, 1.0  # Runs ahead of a tied level, and their say beside its 1.
 UNDERRATED = 25.0  # In its say. Truncated weights show so much less of a way that is not learned.
 LIKELY_MISSED = 3.0  # The same for the interval's top, by when it has had its runs.
 
@@ -57,10 +58,29 @@ def find_strays(
         part, doubt = math.exp(min(log_mass - log_probability, 0.0)), LEARNED / max(size, LEARNED)
         say = max(SEARCHING if early else WATCHING, doubt * math.sqrt(min(UNDERRATED * part, 1)))
         spare = _measured(history, failed & last & ~apart)[1] / last.sum() / EASY
-        yield Stray(way, say * min(spare, 1.0), LIKELY_MISSED * part * doubt)
+        yield Stray(
+            _past_a_tie(history, way, apart), say * min(spare, 1.0), LIKELY_MISSED * part * doubt
+        )
         if way.level is not None or size < KNOWN:
             return
         known = [way]
+
+
+def _past_a_tie(history: History, way: Worst, apart: np.ndarray) -> Worst:
+    """With a say for the few runs that went further, if most of a way's are tied at its level.
+
+    Near misses of the known ways may fill that level, and their weights would hold it for good.
+    """
+    if way.level is None or np.median(history.severity[way.rows]) > way.level:
+        return way
+    ahead = np.flatnonzero(
+        apart & (history.severity > way.level) & (history.log_weights > -math.inf)
+    )
+    ahead = ahead[np.lexsort((history.log_weights[ahead], history.severity[ahead]))[-VANGUARD:]]
+    weights = np.zeros(len(history))
+    weights[way.rows] = way.weights / way.weights.sum()
+    weights[ahead] += VANGUARD_SAY / VANGUARD
+    return Worst(rows := np.flatnonzero(weights), weights[rows], way.level)
 
 
 def followers(history: History, reach: np.ndarray, way: Worst) -> np.ndarray:
