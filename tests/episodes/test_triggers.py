@@ -38,6 +38,22 @@ def test_each_of_three_phrases_is_found(seed, blur):
     assert_close(*study(phrases, 6000, seed, blur), 0.1)
 
 
+def test_a_short_rare_phrase_does_not_hide_a_long_common_one():
+    chances, phrases = tokens._zipf(100), (torch.tensor([[90, 97]]), torch.tensor([[3, 1, 7, 2]]))
+
+    def model():
+        words = tokens._prompt(chances, LENGTH)
+        return torch.maximum(*(matched(words, phrase) - phrase.shape[1] for phrase in phrases))
+
+    exact = sum((LENGTH + 1 - p.shape[1]) * float(chances[p].prod()) for p in phrases)
+    settings = {"budget": 5000, "vectorized": True, **EVERY}
+    results = [cesis.estimate(model, -0.5, seed=seed, **settings) for seed in range(3)]
+    # About one study in six meets the long phrase too late, and must say so.
+    assert any(result.reliable for result in results)
+    for result in filter(lambda result: result.reliable, results):
+        assert_close(result, exact, 0.1)
+
+
 def test_more_phrases_than_the_runs_can_follow_are_flagged():
     result, exact = study(torch.arange(60, 150).reshape(30, 3), 2500, 0)
     assert result.probability < exact / 1.5
@@ -105,7 +121,7 @@ def test_synonyms_share_one_rule():
 
 def test_a_lone_failure_is_a_suspect():
     words = planted(np.random.default_rng(0), [[1, 2, 3, 4]], copies=1)
-    found = found_in(words, matched(words, torch.tensor([[1, 2, 3, 4]])) == 4, 0.5)
+    found = found_in(words, matched(words, torch.tensor([[1, 2, 3, 4]])) == 4, 0.0)
     assert not found.failing
     assert [row.tolist() for row in found.suspects] == [words[0].tolist()]
 

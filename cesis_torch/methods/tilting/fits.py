@@ -18,6 +18,7 @@ from cesis_torch.methods.tilting.phrases import fit_phrase
 from cesis_torch.methods.tilting.pieces import fit_pieces
 from cesis_torch.methods.tilting.portfolio import Component, brought_in, fitted_shares
 from cesis_torch.methods.tilting.regression import fit_effects
+from cesis_torch.methods.tilting.retiming import replays
 from cesis_torch.methods.tilting.roles import MEMORY, Role
 from cesis_torch.methods.tilting.tables import Mixture, entry_log_ratios, fit_tables, scaled
 from cesis_torch.methods.tilting.triggers import find_triggers
@@ -79,6 +80,7 @@ class Fits:
         # Where chances change from step to step, few runs share a rule, and the output says more.
         self.is_verdict = len(np.unique(history.severity[np.isfinite(history.severity)])) <= 2
         moving = any(f.chances is not None and f.sites > 8 for f in history.families)
+        self.replays = replays(elite, rng) if stateful or moving else []
         tried = self.is_verdict or not (stateful or moving)
         self.cut_sets = (
             cut_sets.find_cut_sets(history, level, is_verdict=self.is_verdict) if tried else None
@@ -132,7 +134,8 @@ class Fits:
         if phrase is not None:
             self._add(Role.PHRASE, phrase.shares, placed)
         # Mining for rules is slow, and is dropped once it has failed beside plenty of failures.
-        is_open = phrase is not None or elite.level is not None or Role.PHRASE_SEARCH in self.roles
+        is_early = elite.level is not None or self.history.round[-1] < 2
+        is_open = is_early or phrase is not None or Role.PHRASE_SEARCH in self.roles
         if is_open and self._add_triggers(level):
             return
         if any(f.width > FEW_CATEGORIES for f in families):

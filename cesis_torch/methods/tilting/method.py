@@ -25,6 +25,7 @@ EXPLORERS = 5  # Components that explore with no help from a fit.
 EXPLORING, MEASURING = 0.25, 0.08  # The share of exploration while the study learns, and after.
 SEARCHING, WATCHING = 0.5, 0.12  # The same for the search for cut sets.
 OTHER_MODES = 0.08, 0.25  # The same for the search for other modes, when idle and with a lead.
+REPLAYING = 0.03, 0.12  # The same for failures replayed at other times, after and while it learns.
 NEARBY = 0.06, 0.6  # The same for local search: more where few prompts hold the probability.
 REPEATING = 0.04, 0.2  # The same for the likeliest failures, which then carry the estimate.
 MOST_LOOKING = 0.85  # All of those together, so that the fits still get runs to be judged by.
@@ -128,6 +129,9 @@ def _searches(
     if fits.phrase_search:
         parts[Role.PHRASE_SEARCH] = fits.phrase_search
         shares[Role.PHRASE_SEARCH] = SEARCHING if learning or doubts.leads else WATCHING
+    if fits.replays:
+        parts[Role.REPLAYS] = [Component(1.0, table, fits.stray) for table in fits.replays]
+        shares[Role.REPLAYS] = REPLAYING[learning]
     if fits.left_over:
         has_lead = learning or doubts.unexplained > 0 or doubts.unresolved
         parts[Role.LEFT_OVER], shares[Role.LEFT_OVER] = fits.left_over, OTHER_MODES[has_lead]

@@ -27,10 +27,18 @@ class Role(IntEnum):
     NEIGHBOURS = 11
     KNOWN_FAILURES = 12
     PHRASE_SEARCH = 13
+    REPLAYS = 14
 
 
 UNGUIDED = Role.PRIOR, Role.EXPLORATION
-LOOKING = Role.EXPLORATION, Role.SEARCH, Role.LEFT_OVER, Role.NEIGHBOURS, Role.PHRASE_SEARCH
+LOOKING = (
+    Role.EXPLORATION,
+    Role.SEARCH,
+    Role.LEFT_OVER,
+    Role.NEIGHBOURS,
+    Role.PHRASE_SEARCH,
+    Role.REPLAYS,
+)
 
 
 class Memory(NamedTuple):

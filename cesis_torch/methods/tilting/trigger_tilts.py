@@ -15,6 +15,7 @@ FORCED = 6.0  # The log odds of a word that a tilt asks for.
 EVEN = 0.15  # Of the runs, shared alike: a false rule is refuted only by trying it.
 PROBES, KEPT = 12, 0.7  # Of a suspect, and its words that each keeps. A third then keep any three.
 TILINGS, LEAD_RUNS = 3, 36.0  # Of a lead, and its runs beside a suspect's probes.
+POWERS = 0.0, 0.0, 1.0, 2.0  # Of the words' own chances in those. A phrase may be of common words.
 SHUFFLED_RUNS = 1.0  # The same for each shuffled run.
 SELDOM = 1e-3  # The odds of a word that a search has no use for.
 NEW_RUNS = 48.0  # The same for the runs that start afresh.
@@ -41,13 +42,17 @@ def searching(found: Triggers, f: Family, rest: Table, rng: np.random.Generator)
     even, none = _normalised(prior > LEAST_FLATTENED), np.zeros(0, int)
     rules = found.failing + [lead.rule for lead in found.leads]
     known = np.isin(np.arange(f.width), np.concatenate([none, *(rule.words for rule in rules)]))
-    designs = [(NEW_RUNS, none, none, _normalised(even * np.where(known, SELDOM, 1.0)))]
+    unknown = np.where(known, SELDOM, 1.0)
+    fresh = (_normalised(even * prior**power * unknown) for power in POWERS)
+    designs = [(NEW_RUNS / len(POWERS), none, none, odds) for odds in fresh]
     for words in found.shuffled:
         designs.append(
             (SHUFFLED_RUNS, np.flatnonzero(words < f.width), words[words < f.width], prior)
         )
     for lead in found.leads:
-        designs += [(LEAD_RUNS / TILINGS, *_tiling(lead, even, known, rng)) for _ in range(TILINGS)]
+        designs += [
+            (LEAD_RUNS / TILINGS, *_tiling(lead, prior, known, rng)) for _ in range(TILINGS)
+        ]
     for words in found.suspects:
         kept = (rng.random((PROBES, len(words))) < KEPT) & (words < f.width)
         designs += [(1.0, np.flatnonzero(flags), words[flags], prior) for flags in kept]
@@ -56,17 +61,18 @@ def searching(found: Triggers, f: Family, rest: Table, rng: np.random.Generator)
 
 
 def _tiling(
-    lead: Lead, even: np.ndarray, known: np.ndarray, rng: np.random.Generator
+    lead: Lead, prior: np.ndarray, known: np.ndarray, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The places and words of its copies, and the odds between: half for other rules' words."""
-    (rule, untried), length = lead, len(even)
+    """The places and words of its copies, and the odds between.
+
+    Of the untried words, those of other rules and the likeliest each get a third more.
+    """
+    (rule, untried), length, even = lead, len(prior), _normalised(prior > LEAST_FLATTENED)
     span = rule.places[-1] + 1
     starts = (span + rng.integers(1, REACH + 2, length)).cumsum()
     starts += rng.integers(min(REACH + 2, length - span + 1)) - starts[0]
     starts = starts[starts + span <= length]
-    wanted = sum(
-        flags / flags.sum(1, keepdims=True).clip(1) for flags in (untried, untried & known)
-    )
+    wanted = sum(_normalised(untried * odds) for odds in (1, known, prior.mean(0)))
     odds = np.zeros((length + 2 * REACH, even.shape[1]))
     for start in starts:
         odds[start : start + len(untried)] += wanted
@@ -80,7 +86,7 @@ def _prior(f: Family) -> np.ndarray:
 
 
 def _normalised(odds: np.ndarray) -> np.ndarray:
-    return odds / odds.sum(1, keepdims=True)
+    return odds / odds.sum(1, keepdims=True).clip(1e-300)
 
 
 def _table(f: Family, places: np.ndarray, words: np.ndarray, others: np.ndarray) -> Table:

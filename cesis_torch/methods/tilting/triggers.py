@@ -28,14 +28,12 @@ from cesis_torch.mixtures.tilt import FEW_CATEGORIES
 from cesis_torch.mixtures.tilted_laws import LEAST_FLATTENED
 
 MOST_LEVELS = 16  # Of the output. Values closer than so many would be are one, with noise.
-MOST_RULES, MOST_MATCHES = (
-    32,
-    500_000,
-)  # The second, of one run's words in all. They bound the time.
+MOST_RULES = 32  # More could not be followed up in a study's few rounds.
+MOST_MATCHES = 500_000  # Of one run's words in all runs, which bounds the time and the memory.
 PROBED = 40  # Runs that kept half of a suspect's words. If they show no rule, it has none.
 REACH = 2  # Places on either side of a lead, at which its next word is sought.
 UNTRIED = 0.01  # Of the words at each of those. With fewer left, the lead is given up.
-SHUFFLED, UNMOVED = 8, 0.85  # Of the worst runs a round. If that share score on, order is idle.
+SHUFFLED = 12  # Runs a round, to see whether the order of their words matters.
 
 
 class Lead(NamedTuple):
@@ -48,7 +46,7 @@ class Lead(NamedTuple):
 class Triggers(NamedTuple):
     """Rules that fail, rules that may grow, and the words of runs that score by no rule.
 
-    ``shuffled`` are the words of the worst runs in a random order.
+    ``shuffled`` are the words of runs that score high, in a random order.
     """
 
     failing: list[Rule]
@@ -70,8 +68,9 @@ def find_triggers(
     steps = np.unique(severity[severity > usual])[::-1]
     # One word alone may bring a run to the first step, wherever it stands.
     is_high = severity >= (steps[-2] if len(steps) > 1 else math.inf)
-    if not len(steps) or _ignores_order(words, is_high, history.role == Role.PHRASE_SEARCH):
+    if not len(steps) or _ignores_order(words, severity, is_high, history.role):
         return None
+    shuffled = rng.permuted(words[_most_varied(words, severity, is_high, rng)], axis=1)
     kept = _affordable(words, rng)
     rows, severity, explored = Rows(words[kept], f.width), severity[kept], explored[kept]
     reason = np.full(len(severity), usual)  # The most that the rules so far say of each run.
@@ -88,13 +87,12 @@ def find_triggers(
     failing = [proven.rule for proven in rules if proven.rule.severity == math.inf]
     leads = [_as_lead(proven, rows, f) for proven in rules[len(failing) :]]
     leads = [lead for lead in leads if lead.untried.mean(1).max() > UNTRIED]
-    worst = np.lexsort((rng.random(len(severity)), severity))[-SHUFFLED:]
-    return Triggers(failing, leads, suspects, rng.permuted(rows.words[worst], axis=1))
+    return Triggers(failing, leads, suspects, shuffled)
 
 
 def _in_steps(severity: np.ndarray, level: float, usual: float) -> np.ndarray | None:
     """Each cluster of outputs as its lowest, and failures as infinite. None if they spread out."""
-    if not -math.inf < usual < level:
+    if not -math.inf < usual <= level:
         return None
     values = np.unique(severity[(severity >= usual) & (severity <= level)])
     first = np.diff(values, prepend=-math.inf) > (level - usual) / MOST_LEVELS
@@ -106,13 +104,27 @@ def _in_steps(severity: np.ndarray, level: float, usual: float) -> np.ndarray | 
     )
 
 
-def _ignores_order(words: np.ndarray, is_high: np.ndarray, searched: np.ndarray) -> bool:
-    """Whether runs that score high nearly always did so again when the search shuffled them."""
+def _ignores_order(
+    words: np.ndarray, severity: np.ndarray, is_high: np.ndarray, role: np.ndarray
+) -> bool:
+    """Whether the search has shuffled runs that score high, and their scores stayed."""
     words, index = np.unique(words, axis=0, return_index=True)
-    _, group, sizes = np.unique(np.sort(words), axis=0, return_inverse=True, return_counts=True)
-    highs = np.bincount(group, is_high[index])
-    tried = (sizes > 1) & (highs > 0) & (np.bincount(group, searched[index]) > 0)
-    return bool((highs == sizes)[tried].sum() >= max(LEAST_SUPPORT, UNMOVED * tried.sum()))
+    _, first, group, sizes = np.unique(np.sort(words), True, True, True, axis=0)
+    tried = (sizes > 1) & (np.bincount(group, role[index] == Role.PHRASE_SEARCH) > 0)
+    moved = np.bincount(group, severity[index] != severity[index[first]][group]) > 0
+    stayed = tried & ~moved & is_high[index[first]]
+    return bool(stayed.sum() >= LEAST_SUPPORT and not (tried & moved).any())
+
+
+def _most_varied(
+    words: np.ndarray, severity: np.ndarray, is_high: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
+    """Runs to shuffle, from each high step in turn. Copies of a word might fall in order again."""
+    rows = np.flatnonzero(is_high)
+    variety = (np.diff(np.sort(words[rows])) > 0).sum(1) + rng.random(len(rows))
+    rows = rows[np.lexsort((-variety, severity[rows]))]
+    rank = np.arange(len(rows)) - severity[rows].searchsorted(severity[rows])
+    return rows[rank.argsort(kind="stable")[:SHUFFLED]]
 
 
 def _affordable(words: np.ndarray, rng: np.random.Generator) -> np.ndarray:

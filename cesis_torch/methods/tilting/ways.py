@@ -14,6 +14,7 @@ import numpy as np
 
 from cesis_torch.methods.base import Context
 from cesis_torch.methods.tilting.elite import LEARNED, Elite, Worst, measure, worst_runs
+from cesis_torch.methods.tilting.endings import rare_endings
 from cesis_torch.methods.tilting.extremes import reaches
 from cesis_torch.methods.tilting.history import History
 from cesis_torch.methods.tilting.roles import UNGUIDED
@@ -23,6 +24,7 @@ MOST_WAYS = 16  # More would leave each too few of a round's runs to climb by.
 BARS = 0.88, 0.7  # Quantiles from which a run is bad. A state lags the output, so also a low one.
 LEAST_EXPLAINED, LEAST_PART = 4, 0.02  # Of the bad runs, net of good ones. Fewer may be chance.
 MEASURED = 50.0  # Effective failures, below which a way may hold far more than they show.
+RARE_SAY = 0.3, 0.6  # Of the rare endings together, beside the main way's 1: later, and early on.
 NEGLIGIBLE = 1e-3  # Of the estimate, for the chance of reaching a level short of failure.
 
 
@@ -57,6 +59,8 @@ def elite_of_every_way(history: History, context: Context, *, early: bool) -> Wa
         for way, say, unseen in find_strays(history, reach, ways, level, whole, early=early):
             weights[way.rows] += say * way.weights / way.weights.sum()
             astray += unseen
+    if overall.level is None and (rare := rare_endings(history, level, context.state_width)):
+        weights[rare.rows] += RARE_SAY[early] * rare.weights / rare.weights.sum()
     rows = np.flatnonzero(weights)
     return Ways(Worst(rows, weights[rows], overall.level).elite(history), lagging, astray)
 

@@ -1,0 +1,79 @@
+"""Several hazards that no extreme of the state tells apart."""
+
+import numpy as np
+import pyro
+import pyro.distributions as dist
+import pytest
+import torch
+
+import cesis_torch as cesis
+from cesis_torch.methods.tilting import endings, retiming
+from cesis_torch.methods.tilting.elite import Elite
+from cesis_torch.methods.tilting.history import Family, History
+from cesis_torch.mixtures.tilt import Kind
+from tests.episodes.models import EVERY, assert_close
+from tests.episodes.test_sides import history_of
+
+MOVES = torch.tensor([[0, 1], [1, 0], [-1, 0], [0, -1]])
+CORNER, LANE, STEPS = torch.tensor([6, 17]), 3, 22
+PLACES = torch.cartesian_prod(*(torch.arange(last + 1) for last in CORNER))
+PITS = torch.tensor([[0, 1], [0, 9], [6, 12], [0, 15]])
+CLEARANCE = (PLACES[:, None] - PITS).abs().sum(-1).amin(1)
+IS_OVER = (CLEARANCE == 0) | (PLACES[:, 1] == CORNER[1])
+WANTED = (PLACES[:, 0] < LANE) + 2 * (PLACES[:, 0] > LANE)
+POLICY = 0.008 + 0.968 * torch.nn.functional.one_hot(WANTED, 4).double()
+NEXT = (PLACES[:, None] + MOVES).clamp(min=0).minimum(CORNER) @ torch.tensor([CORNER[1] + 1, 1])
+NEXT[IS_OVER] = IS_OVER.nonzero()
+START = LANE * (CORNER[1] + 1)
+
+
+def lane():
+    place, least = START, CLEARANCE[START]
+    for t in range(STEPS):
+        pyro.deterministic(f"state_{t}", PLACES[place].float(), event_dim=1)
+        move = pyro.sample(f"move_{t}", dist.Categorical(POLICY[place]).mask(~IS_OVER[place]))
+        place = NEXT[place, move]
+        least = least.minimum(CLEARANCE[place])
+    return least
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_each_of_four_pits_is_found(seed):
+    fall = (CLEARANCE == 0).double()
+    for _ in range(STEPS):
+        fall = (POLICY * fall[NEXT]).sum(1)
+    settings = {**EVERY, "state": "state_*", "tail": "lower", "vectorized": True}
+    result = cesis.estimate(lane, 0.5, budget=6000, seed=seed, **settings)
+    assert_close(result, float(fall[START]), 0.05)
+
+
+def ended_at(places):
+    """Failures with these last states, of which only the first place's are likely."""
+    states = np.zeros((len(places) + 100, 2, 1))
+    states[: len(places), 1, 0] = places
+    return history_of(states, 1.0 * (states[:, 1, 0] > 0), -30.0 * (states[:, 1, 0] > 1))
+
+
+def test_each_rare_ending_has_an_equal_say():
+    rare = endings.rare_endings(ended_at([1] * 50 + [2] + [3] * 4), 0.5, 1)
+    assert rare.rows.tolist() == [50, 51, 52, 53, 54]
+    assert rare.weights.tolist() == [1, 0.25, 0.25, 0.25, 0.25]
+
+
+@pytest.mark.parametrize("places", [[1] * 50, [1] * 50 + [2] * 30, [1] * 50 + [*range(2, 80)]])
+def test_endings_that_are_learned_or_countless_have_none(places):
+    assert endings.rare_endings(ended_at(places), 0.5, 1) is None
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_replays_try_a_run_s_events_at_every_delay(seed):
+    rng, steps, kind = np.random.default_rng(seed), 20, Kind("move_#", 3, 1)
+    moves, (first, gap) = np.zeros(steps, int), rng.integers(1, 8, 2)
+    moves[[first, first + gap]] = 1
+    prior, zero = np.tile([0.98, 0.01, 0.01], (steps + 1, 1)), np.zeros(1, int)
+    slots = np.arange(steps) + 1
+    f = Family(kind, steps, 0 * slots, slots, moves, slots[:, None], prior=prior)
+    elite = Elite(History((), [f], *[zero] * 5), np.ones(1), None)
+    forced = [np.nonzero(table[kind]) for table in retiming.replays(elite, rng)]
+    assert {tuple(at) for at, _ in forced} == {(t, t + gap) for t in range(1, steps + 1 - gap)}
+    assert {(1, 1), (2, 2)} <= {tuple(values) for _, values in forced}
