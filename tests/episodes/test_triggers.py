@@ -126,6 +126,13 @@ def test_a_lone_failure_is_a_suspect():
     assert [row.tolist() for row in found.suspects] == [words[0].tolist()]
 
 
+@pytest.mark.parametrize(("level", "suspects"), [(0.5, 1), (1.5, 0)])
+def test_a_score_that_probes_never_repeat_is_dropped_unless_it_is_a_failure(level, suspects):
+    words = planted(np.random.default_rng(0), [])
+    words[1:60, :7] = words[0, :7]
+    assert len(found_in(words, np.arange(len(words)) == 0, level).suspects) == suspects
+
+
 def test_a_count_that_shuffling_leaves_alone_is_no_phrase():
     rng = np.random.default_rng(0)
     words = planted(rng, [[1, 2, 3]])

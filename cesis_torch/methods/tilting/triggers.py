@@ -30,7 +30,7 @@ from cesis_torch.mixtures.tilted_laws import LEAST_FLATTENED
 MOST_LEVELS = 16  # Of the output. Values closer than so many would be are one, with noise.
 MOST_RULES = 32  # More could not be followed up in a study's few rounds.
 MOST_MATCHES = 500_000  # Of one run's words in all runs, which bounds the time and the memory.
-PROBED = 40  # Runs that kept half of a suspect's words. If they show no rule, it has none.
+PROBED = 40  # Runs like a suspect. If they show no rule it is dropped, unless it failed.
 REACH = 2  # Places on either side of a lead, at which its next word is sought.
 UNTRIED = 0.01  # Of the words at each of those. With fewer left, the lead is given up.
 SHUFFLED = 12  # Runs a round, to see whether the order of their words matters.
@@ -82,7 +82,8 @@ def find_triggers(
         if target == math.inf and len(seeds) == MOST_SUSPECTS:
             return None
         rules, reason = rules + own, np.max([reason, *(proven.reached for proven in own)], 0)
-        seeds = [s for s in seeds if reason[s] < target and rows.like(s).sum() < PROBED]
+        patience = math.inf if target == math.inf else PROBED
+        seeds = [s for s in seeds if reason[s] < target and rows.like(s).sum() < patience]
         suspects += list(rows.words[seeds])
     failing = [proven.rule for proven in rules if proven.rule.severity == math.inf]
     leads = [_as_lead(proven, rows, f) for proven in rules[len(failing) :]]
