@@ -1,5 +1,7 @@
 import ast
 import re
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
@@ -43,3 +45,10 @@ def test_imports_point_one_way(layer):
 
 def test_methods_know_no_model():
     assert not [n for n in imported("methods") if n.startswith(("pyro", "cesis_torch.model"))]
+
+
+def test_importing_the_package_leaves_slow_and_optional_modules_alone():
+    """Every worker process pays for them."""
+    script = "import sys, cesis_torch; print(*sys.modules)"
+    loaded = subprocess.run([sys.executable, "-c", script], capture_output=True, check=True).stdout
+    assert not {b"scipy.stats", b"matplotlib", b"pandas", b"distributed"} & set(loaded.split())

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 import numpy as np
-from scipy.signal import lfilter
+import scipy  # It loads `signal` on first use, which spares each new process a second.
 
 from cesis_torch.methods.tilting.history import Family, History
 from cesis_torch.methods.tilting.network import suits_network
@@ -44,5 +44,5 @@ def _paths(f: Family, state_width: int) -> Iterator[np.ndarray]:
         faded = memory ** (np.arange(len(first)) - first)
         for cell in range(cells):
             draws = f.amount * (f.cell % cells == cell)
-            running = lfilter([1.0], [1.0, -memory], draws)
+            running = scipy.signal.lfilter([1.0], [1.0, -memory], draws)
             yield running - faded * (running - draws)[first]  # Less what earlier runs left in it.
