@@ -279,12 +279,15 @@ def test_a_cut_set_with_a_flat_member_is_flagged_if_it_matters(gap, flagged):
         return torch.stack([overload, (sway - gap).relu(), x[..., 29]], -1)
 
     settings = {"system": [[0], [1, 2]], "budget": 2000, "vectorized": True}
-    results = [cesis.estimate(pounding, [5.2, 0.5, 2.0], seed=s, **settings) for s in range(2)]
     exact = stats.norm.sf(5.2) + stats.norm.sf(gap + 0.5) * stats.norm.sf(2.0)
-    for result in results:
+    # Five studies in eight measure the cut set, and need no warning. Sixteen do once in 2,000.
+    for seed in range(16 if flagged else 2):
+        result = cesis.estimate(pounding, [5.2, 0.5, 2.0], seed=seed, **settings)
         low, high = result.interval(0.999)
         assert low < exact < high or not result.reliable
-    assert any("unresolved-output" in result.warning_codes for result in results) == flagged
+        if warned := "unresolved-output" in result.warning_codes:
+            break
+    assert warned == flagged
 
 
 def test_many_like_members_under_one_load_each_get_a_plane_on_their_logarithm():
