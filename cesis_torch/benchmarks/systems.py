@@ -12,6 +12,7 @@ from cesis_torch.benchmarks.summary import Results, show, table
 from cesis_torch.problems.problem import BUDGET
 
 DEEP_METHODS = {"adaptive": "Default", "splitting": "`Splitting()`", "ot-subset:0.1": "OpenTURNS"}
+BESIDE_PEER = "worst-of-nine-rivals-784", "worst-of-cnn"  # With 3,072 inputs it runs out of memory.
 
 
 def cells() -> list[Cell]:
@@ -34,9 +35,10 @@ def report(results: Results) -> Iterator[str]:
 
 
 def deep_cells() -> list[Cell]:
-    return [
+    cells = [
         Cell(p.name, method, BUDGET) for p in problems.suite("worst") for method in DEEP_METHODS
     ]
+    return [c for c in cells if DEEP_METHODS[c.method] != "OpenTURNS" or c.problem in BESIDE_PEER]
 
 
 def deep_report(results: Results) -> Iterator[str]:
