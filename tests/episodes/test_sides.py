@@ -1,5 +1,6 @@
 """Episodes that can fail in several ways, none of which the proposal may lose."""
 
+from itertools import islice
 from types import SimpleNamespace
 
 import numpy as np
@@ -44,10 +45,13 @@ def test_a_walk_keeps_both_of_its_sides(seed):
     assert_close(study(model, 2000, seed), 2 * ONE_WAY, 0.2)
 
 
-@pytest.mark.parametrize("seed", range(2))
-def test_a_way_that_the_state_leaves_out_is_kept(seed):
+def test_a_way_that_the_state_leaves_out_is_kept():
+    """One study in 18 meets a heavy weight, and is flagged. Three of four are once in 1,500."""
     model = walks(2, lambda x: x[..., :1], lambda x: x.amax(-1))
-    assert_close(study(model, 6000, seed), 1 - (1 - ONE_WAY) ** 2, 0.2)
+    results = (study(model, 6000, seed) for seed in range(4))
+    first, second = islice((result for result in results if result.reliable), 2)
+    for result in first, second:
+        assert_close(result, 1 - (1 - ONE_WAY) ** 2, 0.2)
 
 
 def test_more_ways_than_the_budget_can_measure_are_flagged():
