@@ -15,7 +15,7 @@ from cesis_torch.methods.tilting.history import History
 from cesis_torch.methods.tilting.network import suits_network
 
 MOST_ENDINGS = 48  # With more, the state does not end in a few places.
-LEARNED = 24  # Failures at a place, from which their weights speak for it.
+ENOUGH = 24  # Failures at a place, from which their weights speak for it.
 
 
 def rare_endings(history: History, level: float, state_width: int) -> Worst | None:
@@ -27,7 +27,7 @@ def rare_endings(history: History, level: float, state_width: int) -> Worst | No
     last = last[((history.severity > level) & (history.log_weights > -math.inf))[f.run[last]]]
     states = f.features[last, 1 : 1 + state_width]
     _, ending, counts = np.unique(states, axis=0, return_inverse=True, return_counts=True)
-    if not 1 < len(counts) <= MOST_ENDINGS or counts.max() < LEARNED or counts.min() >= LEARNED:
+    if not 1 < len(counts) <= MOST_ENDINGS or counts.max() < ENOUGH or counts.min() >= ENOUGH:
         return None
-    rare = counts[ending] < LEARNED
+    rare = counts[ending] < ENOUGH
     return Worst(f.run[last[rare]], 1 / counts[ending[rare]], None)

@@ -14,9 +14,7 @@ from cesis_torch.mixtures.tilt import FEW_CATEGORIES
 
 MOST_REPLAYS = 32  # Each is a component, which every run must score.
 RARE = 0.15  # A draw's chance, below which it is an event. The others follow the policy anew.
-TURNED = (
-    0.4  # The share of replays whose events are other categories, as for a pit on another side.
-)
+TURNED = 0.4  # Of the replays, which take other categories, as for a pit on another side.
 FORCED = 3.0  # The log odds of an event in its replay.
 
 

@@ -6,19 +6,19 @@ import numpy as np
 from scipy.special import softmax
 
 from cesis_torch.methods.tilting.history import Family, Table
+from cesis_torch.methods.tilting.phrases import MOST_CELLS
 from cesis_torch.methods.tilting.portfolio import Component
 from cesis_torch.methods.tilting.triggers import REACH, Lead, Triggers
 from cesis_torch.mixtures.tilted_laws import LEAST_FLATTENED
 
-MOST_CELLS = 2**24  # Of the tables of either kind.
 FORCED = 6.0  # The log odds of a word that a tilt asks for.
 EVEN = 0.15  # Of the runs, shared alike: a false rule is refuted only by trying it.
 PROBES, KEPT = 12, 0.7  # Of a suspect, and its words that each keeps. A third then keep any three.
 TILINGS, LEAD_RUNS = 3, 36.0  # Of a lead, and its runs beside a suspect's probes.
-POWERS = 0.0, 0.0, 1.0, 2.0  # Of the words' own chances in those. A phrase may be of common words.
 SHUFFLED_RUNS = 1.0  # The same for each shuffled run.
-SELDOM = 1e-3  # The odds of a word that a search has no use for.
 NEW_RUNS = 48.0  # The same for the runs that start afresh.
+POWERS = 0.0, 0.0, 1.0, 2.0  # Of the words' own chances in those. A phrase may be of common words.
+SELDOM = 1e-3  # The odds of a word that a search has no use for.
 
 
 def measuring(found: Triggers, f: Family, rest: Table) -> list[Component]:
@@ -51,7 +51,7 @@ def searching(found: Triggers, f: Family, rest: Table, rng: np.random.Generator)
         )
     for lead in found.leads:
         designs += [
-            (LEAD_RUNS / TILINGS, *_tiling(lead, prior, known, rng)) for _ in range(TILINGS)
+            (LEAD_RUNS / TILINGS, *_tiling(lead, prior, even, known, rng)) for _ in range(TILINGS)
         ]
     for words in found.suspects:
         kept = (rng.random((PROBES, len(words))) < KEPT) & (words < f.width)
@@ -61,13 +61,13 @@ def searching(found: Triggers, f: Family, rest: Table, rng: np.random.Generator)
 
 
 def _tiling(
-    lead: Lead, prior: np.ndarray, known: np.ndarray, rng: np.random.Generator
+    lead: Lead, prior: np.ndarray, even: np.ndarray, known: np.ndarray, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The places and words of its copies, and the odds between.
 
     Of the untried words, those of other rules and the likeliest each get a third more.
     """
-    (rule, untried), length, even = lead, len(prior), _normalised(prior > LEAST_FLATTENED)
+    (rule, untried), length = lead, len(prior)
     span = rule.places[-1] + 1
     starts = (span + rng.integers(1, REACH + 2, length)).cumsum()
     starts += rng.integers(min(REACH + 2, length - span + 1)) - starts[0]

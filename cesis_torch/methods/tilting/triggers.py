@@ -110,7 +110,9 @@ def _ignores_order(
 ) -> bool:
     """Whether the search has shuffled runs that score high, and their scores stayed."""
     words, index = np.unique(words, axis=0, return_index=True)
-    _, first, group, sizes = np.unique(np.sort(words), True, True, True, axis=0)
+    _, first, group, sizes = np.unique(
+        np.sort(words), axis=0, return_index=True, return_inverse=True, return_counts=True
+    )
     tried = (sizes > 1) & (np.bincount(group, role[index] == Role.PHRASE_SEARCH) > 0)
     moved = np.bincount(group, severity[index] != severity[index[first]][group]) > 0
     stayed = tried & ~moved & is_high[index[first]]
