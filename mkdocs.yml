@@ -41,6 +41,7 @@ nav:
   - Topics:
       - models.md
       - scipy-and-functions.md
+      - numpy-generator.md
       - distributions.md
       - posteriors.md
       - systems.md

@@ -1,6 +1,12 @@
 """Rare-failure probabilities of stochastic simulators written as Pyro models."""
 
-from cesis_torch.distributions import GaussianCopula, Truncated, from_function, from_scipy
+from cesis_torch.distributions import (
+    GaussianCopula,
+    Truncated,
+    from_function,
+    from_scipy,
+    generator,
+)
 from cesis_torch.driver import estimate
 from cesis_torch.loop.batch import Batch
 from cesis_torch.loop.errors import SimulationError, StudyInterrupted
@@ -45,6 +51,7 @@ __all__ = [
     "fit_mixture",
     "from_function",
     "from_scipy",
+    "generator",
     "posterior_predictive",
     "repeat_run",
 ]

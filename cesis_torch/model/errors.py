@@ -5,6 +5,7 @@ from __future__ import annotations
 import difflib
 from collections.abc import Iterable
 from dataclasses import dataclass
+from typing import Any
 
 
 class ModelError(ValueError):
@@ -68,4 +69,26 @@ def too_many_sites(name: str, most: int, where: str = "one run") -> ModelError:
         f"With the site {name!r} the inputs of {where} come to more than {most:,} numbers, the "
         "most supported. Give the loop a bound, or list fewer sites in `inputs`: the others are "
         "then noise, which may be of any size."
+    )
+
+
+def unfit_input(name: str, d: Any, reason: str) -> ModelError:
+    return ModelError(
+        f"The site {name!r} ({type(d).__name__}) cannot be an input: {reason}. Leave it out of "
+        "`inputs`, so that it is noise, or build it from sites of simpler distributions."
+    )
+
+
+def no_density(name: str, reason: str) -> ModelError:
+    return ModelError(
+        f"The input {name!r} has no density in its own units: {reason}. Use the default method, "
+        "which needs none, or change `inputs`."
+    )
+
+
+def misshapen_site(name: str, shape: tuple[int, ...], expected: tuple[int, ...]) -> ModelError:
+    return ModelError(
+        f"With vectorized=True the site {name!r} has shape {shape}, not {expected}. Runs are "
+        "stacked on the left: index with x[..., 0], reduce with x.sum(-1), and reduce over a plate "
+        "with keepdim=True. Or pass vectorized=False."
     )

@@ -88,5 +88,7 @@ class _Repeat(Call):
             return
         with isolated():  # Inputs take nothing from the run's generators.
             example = distribution_of(msg).sample()
-        value = torch.as_tensor(self.given[msg["name"]], dtype=example.dtype, device=example.device)
-        self.give(msg, value.reshape(example.shape))
+        value = torch.as_tensor(self.given[msg["name"]], dtype=torch.float64)
+        if value.numel() > example.numel():  # A table pads a ragged site with NaN.
+            value = value[~value.isnan()]
+        self.give(msg, value.to(example).reshape(example.shape))

@@ -12,9 +12,9 @@ from torch import Tensor
 
 from cesis_torch.estimation.records import Event, Note, Space
 from cesis_torch.estimation.runs import Runs
-from cesis_torch.model.calls.handlers import BoundModel, Scoring, no_density
+from cesis_torch.model.calls.handlers import BoundModel, Scoring
 from cesis_torch.model.calls.outputs import Shapes
-from cesis_torch.model.errors import ModelError
+from cesis_torch.model.errors import ModelError, no_density
 from cesis_torch.model.host import Host
 from cesis_torch.model.identity.fingerprint import Fingerprint
 from cesis_torch.model.noise.seeding import run_seed, start_run

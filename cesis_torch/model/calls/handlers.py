@@ -16,6 +16,7 @@ from torch import Tensor
 from cesis_torch.estimation.records import Space
 from cesis_torch.estimation.runs import Runs
 from cesis_torch.model.calls import sites
+from cesis_torch.model.calls.generator_usage import GeneratorUsage
 from cesis_torch.model.calls.layout import Layout, Site
 from cesis_torch.model.calls.outputs import (
     Shapes,
@@ -28,7 +29,15 @@ from cesis_torch.model.calls.plate import RunsPlate
 from cesis_torch.model.calls.posterior_usage import Usage
 from cesis_torch.model.calls.rare_chances import rare_chance
 from cesis_torch.model.calls.site_draws import Recorder
-from cesis_torch.model.errors import ModelError, passing_input, unknown_site, unsteady_input
+from cesis_torch.model.errors import (
+    ModelError,
+    misshapen_site,
+    no_density,
+    passing_input,
+    unfit_input,
+    unknown_site,
+    unsteady_input,
+)
 from cesis_torch.model.maps import (
     Map,
     NoMap,
@@ -91,7 +100,7 @@ class Call(Messenger):
         self.inputs: dict[str, Tensor] = {}
         self.records: dict[str, Tensor] = {}
         self.noise: dict[str, Tensor] = {}
-        self.posteriors = Usage()
+        self.posteriors, self.generators = Usage(), GeneratorUsage()
         self.recorder = Recorder(bound.guided, rows or 1, default_inputs=bound.inputs is None)
         self._outputs: dict[str, list[Any]] = {}
         self._refusal: ModelError | None = None
@@ -293,6 +302,10 @@ class GivenInputs(Call):
             self.draw_noise(msg)
             return
         d = sites.distribution_of(msg)
+        if self.rows is None and self.space == "normal" and sites.has_changed(site, d):
+            self._strayed = True  # Its coordinates do not fit it. A tilt can draw it.
+            self.draw_noise(msg)
+            return
         self._check_shape(site, d)
         self.give(msg, value := self.draw_input(site, d))
         if self.tabled:
@@ -374,25 +387,3 @@ def site_map(site: Site, d: Any) -> Map:
     if mapping.size * math.prod(site.batch_shape) != site.dimension:
         raise unsteady_input(site.name, "changes its kind of distribution between runs")
     return mapping
-
-
-def unfit_input(name: str, d: Any, reason: str) -> ModelError:
-    return ModelError(
-        f"The site {name!r} ({type(d).__name__}) cannot be an input: {reason}. Leave it out of "
-        "`inputs`, so that it is noise, or build it from sites of simpler distributions."
-    )
-
-
-def no_density(name: str, reason: str) -> ModelError:
-    return ModelError(
-        f"The input {name!r} has no density in its own units: {reason}. Use the default method, "
-        "which needs none, or change `inputs`."
-    )
-
-
-def misshapen_site(name: str, shape: tuple[int, ...], expected: tuple[int, ...]) -> ModelError:
-    return ModelError(
-        f"With vectorized=True the site {name!r} has shape {shape}, not {expected}. Runs are "
-        "stacked on the left: index with x[..., 0], reduce with x.sum(-1), and reduce over a plate "
-        "with keepdim=True. Or pass vectorized=False."
-    )

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from cesis_torch.estimation.rare_values import NoiseValue
+from cesis_torch.model.calls.names import element_of
 
 MAX_DIMENSION = 10_000
 MAX_WIDTH = 20_000  # Of the table, when the runs have different sites.
@@ -60,13 +61,13 @@ class Site:
         return flat[..., self.values].reshape(flat.shape[:-1] + self.shape)
 
     def as_drawn(self, flat: Tensor) -> Tensor:
-        """The same as the model got them, unless its dtype cannot hold a NaN which is needed."""
+        """The same as the model got them, unless its dtype cannot hold a NaN or a fraction."""
         value = self.cut(flat)
-        missing = value.isnan()
         if self.one_hot:
             hot = value.unsqueeze(-1) == torch.arange(self.one_hot, device=value.device)
-            return hot.to(self.dtype).masked_fill_(missing.unsqueeze(-1), math.nan)
-        return value.to(self.dtype) if self.dtype.is_floating_point or not missing.any() else value
+            return hot.to(self.dtype).masked_fill_(value.isnan().unsqueeze(-1), math.nan)
+        fits = self.dtype.is_floating_point or (value == value.round()).all()
+        return value.to(self.dtype) if fits else value
 
 
 @dataclass(frozen=True)
@@ -166,10 +167,19 @@ class Layout:
         return _names(self.recorded)
 
     def unflatten(self, values: Tensor) -> dict[str, Tensor]:
-        """Cut ``(..., width)`` values into a ``(..., *shape)`` tensor a site, in its own dtype."""
+        """Cut ``(..., width)`` values into a ``(..., *shape)`` tensor a site, in its own dtype.
+
+        A site that some run made longer than the probe's is flat, and as long as the longest.
+        """
         if values.shape[-1:] != (self.width,):
             raise ValueError(f"Expected rows of {self.width} values, got {tuple(values.shape)}.")
-        return {site.name: site.as_drawn(values) for site in self.sites}
+        parts: dict[str, list[Tensor]] = {}
+        for place, site in enumerate(self.sites):
+            whole = element_of(site.name)[0] if place >= len(self.sites) - self.late else ""
+            parts.setdefault(whole if whole in parts else site.name, []).append(
+                site.as_drawn(values)
+            )
+        return {name: _joined(each, values.shape[:-1]) for name, each in parts.items()}
 
     def to_json(self) -> dict[str, Any]:
         sites = {key: [_write_site(s) for s in getattr(self, key)] for key in _SITE_LISTS}
@@ -181,6 +191,12 @@ class Layout:
         fields |= {key: tuple(map(_read_site, fields.get(key, ()))) for key in _SITE_LISTS}
         fields["noise_values"] = tuple(NoiseValue(*v) for v in fields.get("noise_values", ()))
         return cls(**fields | {"device": torch.device(fields["device"])})
+
+
+def _joined(parts: list[Tensor], lead: torch.Size) -> Tensor:
+    if len(parts) == 1:
+        return parts[0]
+    return torch.cat([p.reshape(*lead, math.prod(p.shape[len(lead) :])) for p in parts], -1)
 
 
 def entry_name(name: str, index: Sequence[int]) -> str:

@@ -2,11 +2,21 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Sequence
 from fnmatch import fnmatchcase
 from functools import lru_cache
 
 from cesis_torch.mixtures.tilt import stem_of
+
+_ELEMENT = re.compile(r"(.+)\[(\d+)\]")
+
+
+@lru_cache(maxsize=2**15)
+def element_of(name: str) -> tuple[str, int]:
+    """The site and the flat index that a name such as ``claims[3]`` stands for, or ``("", 0)``."""
+    found = _ELEMENT.fullmatch(name)
+    return (found[1], int(found[2])) if found else ("", 0)
 
 
 def patterns_among(names: Sequence[str] | None) -> tuple[str, ...]:

@@ -10,7 +10,7 @@ from pyro.distributions.torch_distribution import MaskedDistribution
 from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 
-from cesis_torch.model.calls.layout import Layout
+from cesis_torch.model.calls.layout import Layout, Site
 from cesis_torch.model.calls.names import matches
 from cesis_torch.model.errors import ModelError
 from cesis_torch.model.maps.density import is_continuous, unwrap
@@ -26,6 +26,9 @@ NOISE = "cesis_noise"
 
 GUIDED = "cesis_guided"
 """In ``infer``: a discrete site that is an input by default, because the user's guide has it."""
+
+GENERATED = "cesis_generated"
+"""In ``infer``: a draw of ``cesis_torch.generator``, which is an input by default."""
 
 
 def is_latent(msg: Any) -> bool:
@@ -64,7 +67,7 @@ def restore_record(msg: Any) -> bool:
 def is_default_input(msg: Any) -> bool:
     """Whether a latent site is an input when none are named, provided that it has a fit map."""
     infer = msg["infer"]
-    marked = infer.get(DERIVED) or infer.get(GUIDED)
+    marked = infer.get(DERIVED) or infer.get(GUIDED) or infer.get(GENERATED)
     return bool(marked) or (not infer.get(NOISE) and is_continuous(msg["fn"]))
 
 
@@ -78,6 +81,19 @@ def is_late_input(msg: Any, layout: Layout) -> bool:
     if msg["name"] in layout.unmapped:
         return False
     return is_default_input(msg) if layout.patterns is None else fits_pattern(msg, layout.patterns)
+
+
+def has_changed(site: Site, d: Any) -> bool:
+    """Whether an input of a plain call differs from the probe's in its shape or its dtype."""
+    if not isinstance(d, torch.distributions.Distribution):
+        return False
+    shape = site.shape + (site.one_hot,) * bool(site.one_hot)
+    return d.batch_shape + d.event_shape != shape or not suits_dtype(site, d)
+
+
+def suits_dtype(site: Site, d: Any) -> bool:
+    """False where a name that the probe met as a category now has a continuous law."""
+    return site.dtype.is_floating_point or not is_continuous(d)
 
 
 def check_unconditioned(msg: Any) -> None:

@@ -12,10 +12,10 @@ from torch import Tensor
 
 from cesis_torch.mixtures.tilted_laws import LEAST_FLATTENED
 from cesis_torch.model.calls import sites
-from cesis_torch.model.calls.handlers import BoundModel, Call, Finished, unfit_input
+from cesis_torch.model.calls.handlers import BoundModel, Call, Finished
 from cesis_torch.model.calls.layout import MAX_DIMENSION, MAX_STATE, Layout, Site
 from cesis_torch.model.calls.names import matches, patterns_among, state_key
-from cesis_torch.model.errors import ModelError
+from cesis_torch.model.errors import ModelError, unfit_input
 from cesis_torch.model.maps import NoMap, check_map, find_map, to_site
 from cesis_torch.model.maps.base import tensors_of
 from cesis_torch.model.maps.categories import MAX_CATEGORIES, categories_of, chances_of, form_of
@@ -93,6 +93,15 @@ class Discovery(Call):
         named = self.bound.inputs
         return named is not None and all(name in self.inputs for name in named)
 
+    @property
+    def _state_names(self) -> tuple[str, ...]:
+        return tuple(sorted({*(self.bound.state or ()), *self.generators.state}))
+
+    @property
+    def _has_empty_site(self) -> bool:
+        """Such an input has elements in other runs."""
+        return any(not site.width for site in self._sites)
+
     def layout(self) -> Layout:
         """What the call found. Refuses if that is not what the user named."""
         for name in self.bound.inputs or ():
@@ -114,6 +123,7 @@ class Discovery(Call):
         # One switch has no cut sets, and a few normal coordinates beside it do better than a tilt.
         beside_few = 1 < Layout(tuple(self._sites)).dimension <= FEW_BESIDE_A_SWITCH
         categorical = self._categorical or self._switches > beside_few
+        varies = self._has_empty_site or set(self.unmatched) & set(patterns)
         return Layout(
             tuple(self._sites),
             self._device,
@@ -121,16 +131,16 @@ class Discovery(Call):
             self.deepest,
             unmapped=tuple(name for name in self._unmapped if name not in self._discrete),
             parameters=tuple(sorted(self._parameters)),
-            stepwise=bool(categorical or self._state or set(self.unmatched) & set(patterns)),
+            stepwise=bool(categorical or varies or self._state),
             patterns=None if self.bound.inputs is None else patterns,
-            state=self.bound.state or (),
+            state=self._state_names,
             state_keys=tuple(self._state),
             state_widths=tuple(self._state.values()),
         )
 
     def require_inputs(self) -> None:
         """Refuse a model whose randomness is all noise."""
-        if any(site.dimension for site in self._sites):
+        if self._has_empty_site or any(site.dimension for site in self._sites):
             return
         remedy = "Draw its random inputs with pyro.sample"
         if names := [name for name in dict.fromkeys(self.free) if name not in self._unmapped]:
@@ -160,7 +170,7 @@ class Discovery(Call):
 
     def record(self, name: str, value: Tensor) -> None:
         super().record(name, value)
-        if key := state_key(name, self.bound.state or ()):
+        if key := state_key(name, self._state_names):
             stacked = self.rows is not None and value.shape[:1] == (self.rows,)
             self._state[key] = math.prod(value.shape[stacked:])
 

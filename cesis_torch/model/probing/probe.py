@@ -69,7 +69,7 @@ class Probe:
         if not self.inputs_only:
             unseeded = tuple(self._check_seeds(call))
             layout = replace(layout, unseeded=unseeded, recorded=call.recorded(most))
-        self.notes += _left_as_noise(layout.unmapped)
+        self.notes += _left_as_noise(layout.unmapped) + _drawn_as_noise(call.generators.noise)
         if not self.vectorized or self.inputs_only:
             return layout
         self._host.seed_new_generators()
@@ -197,3 +197,12 @@ def _left_as_noise(names: tuple[str, ...]) -> list[Note]:
         "find. Name one in `inputs` to see why, or build it from sites of simpler distributions."
     )
     return [Note("left-as-noise", message, serious=False)]
+
+
+def _drawn_as_noise(methods: set[str]) -> list[Note]:
+    message = (
+        f"These draws of cesis_torch.generator are not sites, and were left as noise: "
+        f"{sorted(methods)}. The estimate is still unbiased, but a failure that needs a rare value "
+        "of theirs is hard to find. If so, build them from other methods, such as `random`."
+    )
+    return [Note("left-as-noise", message, serious=False)] if methods else []

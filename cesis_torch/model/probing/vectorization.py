@@ -18,9 +18,9 @@ import torch
 from pyro.distributions import Delta
 from torch import Tensor
 
-from cesis_torch.model.calls.handlers import GivenInputs, misshapen_site
+from cesis_torch.model.calls.handlers import GivenInputs
 from cesis_torch.model.calls.layout import Layout
-from cesis_torch.model.errors import ModelError
+from cesis_torch.model.errors import ModelError, misshapen_site
 from cesis_torch.model.maps import log_density
 from cesis_torch.model.noise.seeding import (
     other_states,

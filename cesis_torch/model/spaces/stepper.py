@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from contextlib import suppress
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -15,9 +16,9 @@ from torch import Tensor
 from cesis_torch.mixtures.tilt import FEW_CATEGORIES, Step, Tilt, stem_of
 from cesis_torch.mixtures.walk import Walk
 from cesis_torch.model.calls import sites
-from cesis_torch.model.calls.handlers import misshapen_site, unfit_input
 from cesis_torch.model.calls.layout import MAX_DIMENSION, Layout
-from cesis_torch.model.errors import too_many_sites, unsteady_input
+from cesis_torch.model.calls.names import element_of
+from cesis_torch.model.errors import misshapen_site, too_many_sites, unfit_input, unsteady_input
 from cesis_torch.model.maps import NoMap, check_map, find_map, to_site
 from cesis_torch.model.maps.categories import (
     as_array,
@@ -30,7 +31,7 @@ from cesis_torch.model.maps.density import log_prior, unwrap
 from cesis_torch.model.noise.seeding import isolated, start_run
 from cesis_torch.model.spaces.features import Features
 
-_PLAIN = dist.Normal, dist.Uniform
+_PLAIN = dist.Normal, dist.Uniform, dist.Exponential
 _SINGLE = *_PLAIN, dist.Bernoulli, dist.Categorical
 _LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
 
@@ -51,6 +52,9 @@ class Stepper:
         self.leaves: list[tuple[Tensor, np.ndarray, np.ndarray]] = []
         self._places = points[:, 2].astype(np.intp)
         self.features = Features(layout, self.rows)
+        if "shapes" not in tilt.memo:
+            tilt.memo["shapes"] = _steady_shapes(layout, tilt)
+        self._shapes = tilt.memo["shapes"]
 
     def step_of(self, msg: Any, d: Any) -> Step | None:
         """The site as an input, or None if it is noise."""
@@ -85,17 +89,21 @@ class Stepper:
         family: type = type(unwrap(d))
         one_hot = form_of(family) == "one-hot"
         shape = (batch + tuple(d.event_shape))[: -1 if one_hot else None]
-        if site is not None and math.prod(shape) != site.width:
-            if self.lead:
-                raise misshapen_site(name, tuple(d.shape()), (self.rows, *site.shape))
-            raise unsteady_input(name, f"has shape {site.shape} in one run, {shape} in another")
+        if site is not None and self.lead and math.prod(shape) != site.width:
+            raise misshapen_site(name, tuple(d.shape()), (self.rows, *site.shape))
         try:
             size = math.prod(shape) if count else math.prod(batch) * find_map(d).size
-            dtype = self._late_dtype(name, d) if site is None else site.dtype
+            dtype = site.dtype if site and sites.suits_dtype(site, d) else self._late_dtype(name, d)
         except NoMap as reason:
             if site is not None:
                 raise unfit_input(name, d, str(reason)) from None
             return None
+        if (
+            site is not None
+            and math.prod(shape) != site.width
+            and (one_hot or size != math.prod(shape))
+        ):
+            raise unsteady_input(name, f"has shape {site.shape} in one run, {shape} in another")
         return Step(name, count, size, shape, str(dtype).removeprefix("torch."), one_hot)
 
     def _late_dtype(self, name: str, d: Any) -> torch.dtype:
@@ -119,6 +127,8 @@ class Stepper:
             raise unsteady_input(step.name, "is sampled twice in a run")
         if self.walk.drawn + step.size > MAX_DIMENSION:
             raise too_many_sites(step.name, MAX_DIMENSION)
+        if not self.lead and self._is_ragged(step):
+            return self._by_element(step, d)
         self.visits.append(step)
         if (
             self.rows == step.size == 1
@@ -140,11 +150,34 @@ class Stepper:
             self.features.after(step, draws)
         return value
 
-    def _single(self, step: Step, d: Any) -> Tensor:
-        """The usual site of a plain loop, whose speed is that of the whole study."""
-        chances = listed_chances(d) if step.categories else None
-        if chances is not None and not min(chances) >= 0 <= sum(chances):
-            raise _not_chances(step)
+    def _is_ragged(self, step: Step) -> bool:
+        """Whether its length changes from run to run, and each of its values is a draw."""
+        changes = self._shapes.get(step.name, step.shape) != step.shape
+        return changes and not step.one_hot and step.size == math.prod(step.shape)
+
+    def _by_element(self, step: Step, d: Any) -> Tensor:
+        """A ragged site's elements are like the steps of a loop, and share what is learned."""
+        elements = [_element(step.name, i, step.categories, step.dtype) for i in range(step.size)]
+        if elements and elements[0].name in self.values:
+            raise unsteady_input(step.name, "is sampled twice in a run")
+        if step.categories:
+            core = unwrap(d)
+            family: type = type(core)
+            p = chances_of(core, form_of(family) or "index")
+            rows = torch.tensor(np.broadcast_to(p, (*step.shape, step.categories)))
+            laws = (
+                dist.Categorical(row, validate_args=False) for row in rows.view(-1, p.shape[-1])
+            )
+            codes = [self.draw(e, law, None).item() for e, law in zip(elements, laws, strict=True)]
+            return core._param.new_tensor(codes, dtype=getattr(torch, step.dtype)).view(d.shape())
+        self.visits += elements
+        value = self._mapped(step, d, np.array([[self._draw_one(e, None) for e in elements]]))
+        numbers = np.ravel(self.values.pop(step.name)).tolist()
+        self.values |= zip((e.name for e in elements), numbers, strict=True)
+        return value
+
+    def _draw_one(self, step: Step, chances: list[float] | None) -> Any:
+        """One run's category, or with no ``chances`` its normal coordinate."""
         features = self.features.before_one(step)
         drawn = self.walk.draw_one(step, chances, features)
         if self.tilt.window:
@@ -152,16 +185,30 @@ class Stepper:
                 self.blocks.append([[]])
             self.blocks[-1][0] += *features, drawn, *(chances or ())
             self.features.after_one(step, drawn)
+        return drawn
+
+    def _single(self, step: Step, d: Any) -> Tensor:
+        """The usual site of a plain loop, whose speed is that of the whole study."""
+        chances = listed_chances(d) if step.categories else None
+        if chances is not None and not min(chances) >= 0 <= sum(chances):
+            raise _not_chances(step)
+        drawn = self._draw_one(step, chances)
         if chances is not None:
             value = d._param.new_full(d.batch_shape, drawn, dtype=getattr(torch, step.dtype))
             self._log_prior_of_one += math.log(chances[drawn])
         elif type(d) is dist.Normal:
             value = torch.add(d.loc, d.scale, alpha=drawn)
             self._log_prior_of_one -= drawn**2 / 2 + math.log(d.scale.item()) + _LOG_ROOT_TWO_PI
+        elif abs(drawn) >= 4:  # The tails need care.
+            return self._mapped(step, d, np.array([[drawn]]))
+        elif type(d) is dist.Exponential:
+            standard = -math.log(math.erfc(drawn / math.sqrt(2)) / 2)
+            value = standard / d.rate
+            self._log_prior_of_one += math.log(d.rate.item()) - standard
         else:
             low, high, share = d.low.item(), d.high.item(), math.erfc(-drawn / math.sqrt(2)) / 2
             value = torch.full_like(d.low, low + share * (high - low))
-            if not (low < value.item() < high and abs(drawn) < 4):  # The edges need care.
+            if not low < value.item() < high:  # So does a value that is rounded to an edge.
                 return self._mapped(step, d, np.array([[drawn]]))
             self._log_prior_of_one -= math.log(high - low)
         self.values[step.name] = value.item()
@@ -238,6 +285,18 @@ class Stepper:
 
     def _per_run(self, terms: Tensor) -> np.ndarray:
         return as_array(terms).reshape(self.rows, -1).sum(1)
+
+
+def _steady_shapes(layout: Layout, tilt: Tilt) -> dict[str, tuple[int, ...] | None]:
+    """By name, each known site's shape, or None once some run has drawn it by element."""
+    shapes: dict[str, Any] = {known.name: known.shape for known in (*tilt.steps, *layout.sites)}
+    ragged = {element_of(step.name)[0] for step in tilt.steps}
+    return shapes | {name: None for name in ragged if shapes.get(name)}
+
+
+@lru_cache(maxsize=2**15)
+def _element(name: str, index: int, categories: int, dtype: str) -> Step:
+    return Step(f"{name}[{index}]", categories, 1, (), dtype, one_hot=False)
 
 
 def _not_chances(step: Step) -> ValueError:
