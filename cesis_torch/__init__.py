@@ -7,7 +7,7 @@ from cesis_torch.distributions import (
     from_scipy,
     generator,
 )
-from cesis_torch.driver import estimate
+from cesis_torch.driver import estimate, expectation
 from cesis_torch.loop.batch import Batch
 from cesis_torch.loop.errors import SimulationError, StudyInterrupted
 from cesis_torch.methods.adaptive import Adaptive
@@ -48,6 +48,7 @@ __all__ = [
     "Truncated",
     "current_seed",
     "estimate",
+    "expectation",
     "fit_mixture",
     "from_function",
     "from_scipy",

@@ -102,10 +102,51 @@ def estimate(
         >>> abs(result.probability - 6.871e-4) < 4 * result.std_error
         True
     """
-    arguments = dict(locals())
-    del arguments["executor"], arguments["progress"]
+    return _run(**locals())
+
+
+def expectation(
+    model: Callable[..., Any],
+    *,
+    budget: int,
+    inputs: Sequence[str] | None = None,
+    state: str | Sequence[str] | None = None,
+    output: str | None = None,
+    args: Sequence[Any] = (),
+    kwargs: Mapping[str, Any] | None = None,
+    vectorized: bool = False,
+    memory_limit: int = DEFAULT_MEMORY_LIMIT,
+    method: Method | None = None,
+    target_cov: float | None = None,
+    seed: int | None = None,
+    executor: Any = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    same_model: bool = False,
+    on_error: OnError = "raise",
+    device: torch.device | str | None = None,
+    progress: bool | None = None,
+    frozen_noise: bool = False,
+    proposal: Any = None,
+) -> Result:
+    """Estimate ``E[Y]`` for an output that is never negative, and that rare runs may dominate.
+
+    The arguments are those of :func:`estimate`. A broken run that is ``"safe"`` counts as 0, and
+    a ``"failure"`` as the largest output of its round.
+
+    Example:
+        >>> import pyro, pyro.distributions as dist
+        >>> def excess():
+        ...     return (pyro.sample("loss", dist.Exponential(1.0)) - 10).clamp(min=0)
+        >>> result = expectation(excess, budget=2000, vectorized=True, seed=0)
+        >>> abs(result.value - 4.540e-5) < 4 * result.std_error
+        True
+    """
+    return _run(**locals(), expectation=True)
+
+
+def _run(executor: Any, progress: bool | None, **arguments: Any) -> Result:
     # Refuse these two before the probe spends a run.
     progress, pool = progress_bars.wanted(progress), pool_for(executor)
     if pool is not None and not pool.shares_memory:
-        check_sendable(Simulator(model, args=args, kwargs=kwargs))
+        check_sendable(Simulator(**{name: arguments[name] for name in ("model", "args", "kwargs")}))
     return Study(**arguments, inputs_only=False).run(executor=executor, progress=progress)

@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike, NDArray
 from torch import Tensor
 from torch.distributions import Distribution
 
-from cesis_torch.answers import broken, measures, report, reweighting, tables
+from cesis_torch.answers import broken, means, measures, report, reweighting, tables
 from cesis_torch.answers.columns import Columns
 from cesis_torch.answers.curve import Curve, Exceedance, Quantile
 from cesis_torch.answers.design_point import DesignPoint, find_design_point, in_normal_space
@@ -25,6 +25,7 @@ from cesis_torch.answers.hot_spots import HotSpot, find_hot_spots
 from cesis_torch.answers.modes import Modes, curve_of, find_modes
 from cesis_torch.answers.sensitivity import Sensitivity, find_sensitivities
 from cesis_torch.estimation import diagnostics, estimator, posteriors
+from cesis_torch.estimation.event import Expectation
 from cesis_torch.estimation.probability import Reporter
 from cesis_torch.estimation.records import Note
 from cesis_torch.mixtures.tilt import Tilt
@@ -75,6 +76,11 @@ class Result:
         return self._estimate.value
 
     @property
+    def value(self) -> float:
+        """The same number, under a name that suits an expectation too."""
+        return self._estimate.value
+
+    @property
     def std_error(self) -> float:
         """The standard error of ``probability``. With no failure it is 0: use :meth:`interval`."""
         return self._estimate.std_error
@@ -85,12 +91,14 @@ class Result:
         return self._estimate.cov
 
     def interval(self, level: float = 0.95) -> tuple[float, float]:
-        """A confidence interval within [0, 1]. With no failure seen, 0 and an upper bound."""
+        """A confidence interval. With no failure seen, 0 and an upper bound."""
         return self._reporter.interval(level)
 
     @property
     def reliability_index(self) -> measures.ReliabilityIndex:
         """``-Phi^-1(probability)``: a float with ``std_error``, ``low`` and ``high``."""
+        if isinstance(self._event, Expectation):
+            raise ValueError("An expectation has no reliability index. Use estimate().")
         return measures.reliability_index(self._reporter)
 
     @property
@@ -240,6 +248,14 @@ class Result:
         part = self._event.parts[self._place_of(output)]
         return measures.expected_shortfall(self._rounds, part, self.reliable)
 
+    def expectation(self, function: Callable[[dict[str, Tensor]], Any]) -> means.Mean:
+        """The mean of any function of the runs, with its error.
+
+        ``function`` gets all runs at once, stacked on the left: the inputs and recorded sites by
+        name, and ``"output"`` or each output's name. It gives one number a run, of either sign.
+        """
+        return means.mean_of(function, self._reporter, self._columns, self.reliable)
+
     def reweight(
         self,
         other_model: Callable[..., Any],
@@ -282,6 +298,8 @@ class Result:
     @property
     def crude_runs(self) -> float:
         """``P (1 - P) / std_error**2``: the crude runs for the same error. NaN if there is none."""
+        if isinstance(self._event, Expectation):
+            return means.crude_runs(self._rounds, self._event, self._estimate)
         return diagnostics.crude_runs(self._estimate)
 
     def more_runs_for(self, target_cov: float) -> int:
@@ -396,6 +414,8 @@ class Result:
             "threshold": self.threshold,
             "tail": settings["tail"] if settings.get("system") else self._event.tail,
             "event": str(self._event),
+            "quantity": self._event.symbol,
+            "expectation": isinstance(self._event, Expectation),
             "quantile": None if aim is None else asdict(self.quantile(aim)),
             "reliable": self.reliable,
             "warnings": [asdict(note) for note in self._notes],

@@ -18,7 +18,7 @@ import torch
 from torch.distributions import Distribution, Transform
 
 from cesis_torch import limits
-from cesis_torch.estimation.event import Event, OnError
+from cesis_torch.estimation.event import Event, Expectation, OnError
 from cesis_torch.estimation.wording import brief
 from cesis_torch.methods.adaptive import Adaptive
 from cesis_torch.methods.base import Method
@@ -41,6 +41,7 @@ FIXED = (
     "state",
     "output",
     "proposal",
+    "expectation",
 )
 """The settings that a resumed study must share with its checkpoint."""
 
@@ -72,6 +73,7 @@ class Settings:
     state: Sequence[str] | None = None
     system: Any = None
     proposal: str | None = None  # Only its description.
+    expectation: bool = False
 
     @classmethod
     def among(cls, arguments: Mapping[str, Any]) -> Settings:
@@ -79,7 +81,9 @@ class Settings:
         return cls(**{field.name: arguments[field.name] for field in dataclasses.fields(cls)})
 
     def __post_init__(self) -> None:
-        if (self.threshold is None) == (self.probability is None):
+        if flag("expectation", self.expectation):
+            self._check_expectation()
+        elif (self.threshold is None) == (self.probability is None):
             raise ValueError(
                 "Give either a threshold, to estimate how often the output passes it, or "
                 "`probability`, to find the level that is passed so often; not both or neither."
@@ -96,7 +100,7 @@ class Settings:
             self.seed = whole_number("seed", self.seed, 0, MAX_SEED)
         self.budget = whole_number("budget", self.budget, 2, MAX_BUDGET)
         _check_choice("on_error", self.on_error, ("raise", "failure", "safe"))
-        for name in ("vectorized", "inputs_only", "frozen_noise"):
+        for name in ("vectorized", "inputs_only", "frozen_noise", "expectation"):
             setattr(self, name, flag(name, getattr(self, name)))
         for name in ("inputs", "state"):
             names = site_names(getattr(self, name), name)
@@ -113,6 +117,10 @@ class Settings:
             )
         if self.proposal is not None and not isinstance(self.method, Adaptive):
             raise ValueError("Only Adaptive() can defend a proposal. Use it, or leave that out.")
+
+    def _check_expectation(self) -> None:
+        if not (self.threshold is None and self.probability is None and self.tail == "upper"):
+            raise ValueError("An expectation takes no threshold, probability or tail.")
 
     def _check_one_output(self) -> None:
         if self.threshold is not None:
@@ -137,6 +145,8 @@ class Settings:
 
     def event(self) -> Event:
         """The event; for a study that aims at a probability, with a threshold yet to be set."""
+        if self.expectation:
+            return Expectation(on_error=self.on_error)
         if self.system is not None:
             return limits.system_event(self.threshold, self.tail, self.system, self.on_error)
         return Event(self.threshold or 0.0, self.tail, self.on_error)
@@ -161,7 +171,7 @@ class Settings:
 
     def conflicts(self, stored: Mapping[str, Any]) -> list[str]:
         """Why a study with these settings cannot go on from one with the ``stored`` settings."""
-        given = self.to_json()
+        given, stored = self.to_json(), {"expectation": False, **stored}
         if self.seed is None:
             given["seed"] = stored.get("seed")
         found = [

@@ -45,6 +45,7 @@ class Study:
 
     Args:
         inputs_only: False if the model is the simulator too, for :meth:`run`.
+        expectation: Study the mean output, as :func:`~cesis_torch.expectation` does.
 
     Example:
         >>> import pyro, pyro.distributions as dist
@@ -87,6 +88,7 @@ class Study:
         inputs_only: bool = True,
         known_runs: Any = None,
         proposal: Any = None,
+        expectation: bool = False,
     ) -> None:
         method = Adaptive() if method is None else method
         source = _source(proposal, args, kwargs)

@@ -46,8 +46,10 @@ def as_html(summary: Summary) -> str:
 
 
 def headline(summary: Summary) -> str:
-    name = f"P({summary['event']})"
-    if not summary["failures"]:
+    name = summary["quantity"]
+    if not summary["failures"] and math.isinf(summary["interval"][1]):
+        claim = f"{name} is not known, no output is above 0"
+    elif not summary["failures"]:
         claim = f"{name} < {summary['interval'][1]:.3g}, no failure seen"
     elif not summary["probability"]:
         claim = f"{name} is not known, no failure has any weight"
@@ -72,7 +74,8 @@ def rows(summary: Summary) -> list[tuple[str, str]]:
             value, span = f"{aim['value']:.4g}", "none that the runs can support"
         found.append(("quantile", f"{value} at p = {aim['probability']:g}, 95% interval {span}"))
     stop = STOP_REASONS.get(summary["stop_reason"], summary["stop_reason"])
-    found.append(("runs", f"{summary['runs']:,}, of which {summary['failures']:,} failed; {stop}"))
+    hits = f"{summary['failures']:,} {'gave more than 0' if summary['expectation'] else 'failed'}"
+    found.append(("runs", f"{summary['runs']:,}, of which {hits}; {stop}"))
     if summary["reliable"] and summary["crude_runs"] > 1.1 * summary["runs"]:
         found.append(("worth", f"{summary['crude_runs']:.2g} runs of crude Monte Carlo"))
     if summary["broken_runs"]:

@@ -9,10 +9,11 @@ from dataclasses import replace
 from torch import Tensor
 
 from cesis_torch.estimation import estimator
-from cesis_torch.estimation.event import SystemEvent
+from cesis_torch.estimation.event import Expectation, SystemEvent
 from cesis_torch.estimation.posteriors import posterior_notes
 from cesis_torch.estimation.probability import Reporter
 from cesis_torch.estimation.records import Event, Note, Round
+from cesis_torch.estimation.tails import heavy_tail
 from cesis_torch.estimation.unresolved import unresolved_output
 from cesis_torch.estimation.wording import apart
 
@@ -46,13 +47,19 @@ def diagnose(rounds: Sequence[Round], event: Event) -> list[Note]:
     found = _scarce_failures(rounds, event) or _learning(rounds) or _disagreement(rounds, event)
     reporter = Reporter(rounds, event)
     estimate = reporter.estimate()
-    notes = [found or _little_gain(rounds, estimate), _near_certain(rounds, event)]
+    if isinstance(event, Expectation):
+        notes = [found or heavy_tail(estimator.failure_log_weights(rounds, event))]
+    else:
+        notes = [found or _little_gain(rounds, estimate), _near_certain(rounds, event)]
     notes += [
         unresolved_output(rounds, event),
         reporter.lower_bound_warning,
         *rounds[-1].plan.notes,
     ]
-    notes += [reporter.jumps.warning(estimate.value), *posterior_notes(rounds, estimate)]
+    chance = (
+        Reporter(rounds, event.parts[0]).estimate() if isinstance(event, Expectation) else estimate
+    )
+    notes += [reporter.jumps.warning(chance.value), *posterior_notes(rounds, estimate)]
     return [note for note in notes if note is not None]
 
 
@@ -111,6 +118,12 @@ def _scarce_failures(rounds: Sequence[Round], event: Event) -> Note | None:
 
 
 def _no_failure(rounds: Sequence[Round], event: Event) -> Note:
+    if isinstance(event, Expectation):
+        return Note(
+            "no-failure",
+            "No run gave an output above 0, so nothing bounds the mean. Name more of the model's "
+            "random sites in `inputs`, or raise the budget.",
+        )
     worst = event.sign * max(float(event.severity(r).max()) for r in rounds if len(r))
     threshold, nearest = apart(event.threshold, worst, 6)
     all_broken = all(r.runs.broken.all() for r in rounds)
@@ -174,7 +187,7 @@ def _learning(rounds: Sequence[Round]) -> Note | None:
 def _disagreement(rounds: Sequence[Round], event: Event) -> Note | None:
     """Compare the rounds before and after each point of the study."""
     counted = [r for r in rounds if r.plan.credit > 0]
-    parts = [estimator.round_mean(r, event.failed(r)) for r in counted]
+    parts = [estimator.round_mean(r, event.payoff(r)) for r in counted]
     shares = estimator.shares(counted) if counted else []
     whole = estimator.pool(shares, parts)
     for split in range(1, len(counted)):

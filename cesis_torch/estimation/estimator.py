@@ -232,13 +232,13 @@ def pooled_ratio(
 
 def failure_probability(rounds: Sequence[Round], event: Event) -> Estimate:
     """The unbiased estimate. It can exceed 1; ``probability.Reporter`` gives the one to report."""
-    return pooled_mean(rounds, lambda r: event.failed(r))
+    return pooled_mean(rounds, event.payoff)
 
 
 def failure_log_weights(rounds: Sequence[Round], event: Event) -> Tensor:
     """The log of each failed run's contribution to the pooled estimate, where it has one."""
     pooled = zip(rounds, pooled_log_weights(rounds), strict=True)
-    log_weights = torch.cat([weights[event.failed(r)] for r, weights in pooled])
+    log_weights = torch.cat([weights + event.payoff(r).double().log() for r, weights in pooled])
     return log_weights[log_weights > -math.inf]
 
 

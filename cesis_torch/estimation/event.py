@@ -81,6 +81,17 @@ class Event:
     def failed(self, runs: Runs | HasRuns) -> Tensor:
         return self.severity(runs) > self.level
 
+    def payoff(self, runs: Runs | HasRuns) -> Tensor:
+        """The ``(n,)`` numbers ``g >= 0`` whose mean is estimated. Only failures have any."""
+        return self.failed(runs)
+
+    def check(self, runs: Runs | HasRuns) -> None:
+        """Raise ``ValueError`` for an output that has no payoff."""
+
+    @property
+    def symbol(self) -> str:
+        return f"P({self})"
+
     def place_of(self, output: str | int | None) -> int:
         """The position of an output, given by its name or its position."""
         names = self.names
@@ -116,6 +127,8 @@ class Event:
 
     @staticmethod
     def from_json(stored: Mapping[str, Any]) -> Event:
+        if stored.get("expectation"):
+            return Expectation(**stored)
         if "limits" not in stored:
             return Event(**stored)
         fields: Any = {k: tuple(v) if isinstance(v, list) else v for k, v in stored.items()}
@@ -124,6 +137,44 @@ class Event:
 
     def __str__(self) -> str:
         return f"Y {'>' if self.tail == 'upper' else '<'} {self.threshold:.6g}"
+
+
+@dataclass(frozen=True)
+class Expectation(Event):
+    """The payoff is the output itself. To a method, a run fails if that is above 0."""
+
+    threshold: float = 0.0
+    expectation: bool = True  # Tells it from an event in a file.
+
+    @property
+    def parts(self) -> tuple[Event, ...]:
+        return (Event(0.0, on_error=self.on_error),)
+
+    @property
+    def symbol(self) -> str:
+        return "E[Y]"
+
+    def payoff(self, runs: Runs | HasRuns) -> Tensor:
+        """A broken run that counts as a failure gets the largest of the others."""
+        outputs = self.output(runs)
+        if self.on_error == "failure" and len(outputs):
+            return outputs.nan_to_num(float(outputs.nan_to_num(0.0).max()))
+        return outputs.nan_to_num(0.0)
+
+    def check(self, runs: Runs | HasRuns) -> None:
+        outputs = self.output(runs)
+        if (outputs < 0).any():
+            raise ValueError(
+                f"A run gave {float(outputs[outputs < 0][0]):.6g}, but an expectation needs an "
+                "output that is never negative. Split it: study y.clamp(min=0) and "
+                "(-y).clamp(min=0), subtract the second value from the first, and add the squares "
+                "of their errors."
+            )
+        if outputs.isinf().any():
+            raise ValueError(
+                "A run gave an infinite output, so the mean is infinite too. If that is an "
+                "overflow, compute in float64 or cap the output."
+            )
 
 
 @dataclass(frozen=True)

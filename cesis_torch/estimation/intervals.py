@@ -15,7 +15,9 @@ LEAST_COV = 1e-7
 """About float32's precision, which a model seldom beats. No interval is then a point."""
 
 
-def gamma_interval(estimate: Estimate, level: float, weight: float = 0.0) -> tuple[float, float]:
+def gamma_interval(
+    estimate: Estimate, level: float, weight: float = 0.0, most: float = 1.0
+) -> tuple[float, float]:
     """The gamma interval of Fay and Feuer (1997, Statistics in Medicine 16, 791-801), adapted.
 
     For an estimate ``y`` with variance ``v``, the bottom is a quantile of the gamma distribution
@@ -25,17 +27,18 @@ def gamma_interval(estimate: Estimate, level: float, weight: float = 0.0) -> tup
     Their ``v`` is that of Poisson counts. Ours is measured on a few groups, so it is widened by the
     squared ratio of Student's quantile to the normal one. Their ``w`` is the largest weight there
     is. Ours is ``weight``, and at least ``v / y``, the weight of equal hits with that variance.
+    The mean is known not to pass ``most``.
     """
-    value = min(estimate.value, 1.0)
+    value = min(estimate.value, most)
     if not value:
-        return 0.0, 1.0
+        return 0.0, most
     widening = estimate.critical_value(level) / float(special.ndtri(0.5 + level / 2))
     # In units of the value, whose square may underflow.
     cov = max(widening * estimate.std_error / value, LEAST_COV)
     extra = max(weight / value, cov * cov)
     low = _gamma_quantile(cov, 0.5 - level / 2)
     high = (1 + extra) * _gamma_quantile(math.hypot(cov, extra) / (1 + extra), 0.5 + level / 2)
-    return value * min(low, 1.0), min(value * max(high, 1.0), 1.0)
+    return value * min(low, 1.0), min(value * max(high, 1.0), most)
 
 
 def _gamma_quantile(cov: float, chance: float) -> float:
@@ -54,10 +57,10 @@ def largest_chance_weight(rounds: Sequence[Round], event: Event) -> float:
     pooled = estimator.pooled_log_weights(rounds)
     for r, log_weights, share in zip(rounds, pooled, estimator.shares(rounds), strict=True):
         if r.plan.expected is not None:
-            _, residuals, scale = estimator.stratified_terms(r, event.failed(r))
+            _, residuals, scale = estimator.stratified_terms(r, event.payoff(r))
             largest = max(largest, share * scale * float(residuals.max()))
             continue
-        weights = log_weights.exp().masked_fill(~event.failed(r), 0.0)
+        weights = (log_weights + event.payoff(r).double().log()).exp()
         if not weights.any():
             continue
         sums, groups, count = weights, r.plan.groups, r.plan.group_count

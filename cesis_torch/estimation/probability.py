@@ -15,6 +15,7 @@ import torch
 
 from cesis_torch.estimation import estimator, held_out, intervals
 from cesis_torch.estimation.estimator import Estimate
+from cesis_torch.estimation.event import Expectation
 from cesis_torch.estimation.jumps import Jumps, find_jumps
 from cesis_torch.estimation.rebalancing import rebalance
 from cesis_torch.estimation.records import Event, Note, Round
@@ -32,7 +33,10 @@ one study in 700. Beyond it, the proposal is taken to have missed a part of the 
 
 
 class Reporter:
-    """The probability of the study's event, or of passing another ``threshold`` on its tail."""
+    """The probability of the study's event, or of passing another ``threshold`` on its tail.
+
+    For an expectation it is the mean output, which has no upper limit and no safe side.
+    """
 
     def __init__(self, rounds: Sequence[Round], event: Event) -> None:
         self._rounds = rounds
@@ -58,8 +62,8 @@ class Reporter:
     def estimate(self, threshold: float | None = None) -> Estimate:
         """An estimate within [0, 1], which never rises as the threshold gets more severe."""
         rounds, event = self.question(threshold)
-        direct = estimator.reported_mean(rounds, [event.failed(r) for r in rounds])
-        if direct.value <= 0.5 or not self._is_complete:
+        direct = estimator.reported_mean(rounds, [event.payoff(r) for r in rounds])
+        if direct.value <= 0.5 or isinstance(event, Expectation) or not self.is_complete:
             return direct
         safe = self._safe(event)
         if 1 - safe.value > NEAR_CERTAIN:
@@ -78,10 +82,12 @@ class Reporter:
         """A confidence interval around :meth:`estimate`, within [0, 1] and never a point."""
         estimator.check_level(level)
         rounds, event = self.question(threshold)
+        if isinstance(event, Expectation):
+            return self._mean_interval(level)
         if not any(event.failed(r).any() for r in rounds):
             return 0.0, intervals.unseen_bound(self._rounds, level)
         estimate = self.estimate(threshold)
-        if estimate.value > NEAR_CERTAIN and self._is_complete:
+        if estimate.value > NEAR_CERTAIN and self.is_complete:
             low, high = self._safe_interval(event, level)
             return 1 - high, 1 - low
         weight = max(intervals.largest_chance_weight(rounds, event), estimate.draws.heaviest)
@@ -105,7 +111,7 @@ class Reporter:
     def threshold_for(self, probability: float) -> float:
         """The inverse of :meth:`estimate`: the threshold that is passed with this probability."""
         event = self._event
-        if probability > NEAR_CERTAIN and self._is_complete:
+        if probability > NEAR_CERTAIN and self.is_complete:
             return estimator.threshold_for(
                 self.balanced, event, self._total.value - 1 + probability
             )
@@ -113,6 +119,18 @@ class Reporter:
         if event.sign * threshold >= event.level:
             return threshold
         return estimator.threshold_for(self.balanced, event, probability)
+
+    def _mean_interval(self, level: float) -> tuple[float, float]:
+        """Nothing bounds the outputs that no run has shown, so a few hits give no upper end."""
+        rounds, event, estimate = self._rounds, self._event, self.estimate()
+        weight = max(intervals.largest_chance_weight(rounds, event), estimate.draws.heaviest)
+        low, high = intervals.gamma_interval(estimate, level, weight, math.inf)
+        effective = estimator.effective_size(estimator.failure_log_weights(rounds, event))
+        if effective < DEGENERATE or self.lower_bound_warning or estimate.draws.too_few:
+            return low, math.inf
+        largest = float(torch.cat([event.payoff(r) for r in rounds]).max())
+        unmet = rounds[-1].plan.unmeasured + self.jumps.chance
+        return low, high + unmet * largest + rounds[-1].plan.unseen_share * estimate.value
 
     def _safe(self, event: Event) -> Estimate:
         return estimator.reported_mean(self.balanced, [~event.failed(r) for r in self.balanced])
@@ -136,7 +154,7 @@ class Reporter:
         return estimator.pooled_mean(self.balanced, lambda r: torch.ones_like(r.log_weights))
 
     @cached_property
-    def _is_complete(self) -> bool:
+    def is_complete(self) -> bool:
         """Whether the weights account for all of the inputs' law, as 1 - P(safe) assumes."""
         error = max(self._total.std_error, intervals.LEAST_COV)
         return 1 - self._total.value <= MOST_MISSING_ERRORS * error

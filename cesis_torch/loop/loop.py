@@ -120,6 +120,8 @@ class Loop:
     def add(self, finished: Sequence[Outcome]) -> None:
         """Enter and store runs of the round under way, and close it if they are its last."""
         assert self._open is not None
+        for outcome in finished:
+            self.record.event.check(outcome)
         if self.journal is not None:
             self.journal.queue(finished)
         for outcome in finished:
@@ -136,6 +138,8 @@ class Loop:
 
     def revise(self, record: StudyRecord) -> None:
         """Take a record with other outputs in its finished rounds, and judge the study anew."""
+        for finished in record.rounds:
+            record.event.check(finished)
         self._settle(record)
 
     def _start(self) -> None:

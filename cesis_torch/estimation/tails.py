@@ -1,0 +1,44 @@
+"""Whether the terms of a mean have a tail so heavy that their scatter is no error bar."""
+
+from __future__ import annotations
+
+import math
+
+from torch import Tensor
+
+from cesis_torch.estimation.records import Note
+
+NO_VARIANCE = 0.5
+"""A Pareto tail of this shape or more has no variance."""
+
+NO_INTERVAL = 0.7
+"""Past this shape, no practical number of runs gives a usable error (Vehtari, Simpson, Gelman, Yao
+and Gabry, 2024, "Pareto smoothed importance sampling", JMLR 25)."""
+
+FEWEST_IN_TAIL = 10  # Hill's estimate then errs by a third.
+
+
+def tail_shape(log_terms: Tensor) -> float:
+    """Hill's estimate of the Pareto shape, from the root of the number of terms, largest first.
+
+    Unlike a fit to the excesses, it is near 0 for terms that are nearly equal, as a good
+    proposal's are, whatever the law of their small differences.
+    """
+    log_terms = log_terms[log_terms > -math.inf]
+    count = max(FEWEST_IN_TAIL, math.isqrt(len(log_terms)))
+    if len(log_terms) <= 2 * count:
+        return 0.0  # Other checks refuse so few, unless they are even.
+    top = log_terms.topk(count + 1).values
+    return float((top[:-1] - top[-1]).mean())
+
+
+def heavy_tail(log_terms: Tensor) -> Note | None:
+    if (shape := tail_shape(log_terms)) <= NO_VARIANCE:
+        return None
+    return Note(
+        "heavy-tail",
+        f"The runs' weighted terms have a heavy tail, of Pareto shape {shape:.2f}, so their "
+        "variance may be infinite. Most studies then give too little, with too small an error. "
+        "Raise the budget, or name the sites that drive the largest outputs in `inputs`.",
+        serious=shape > NO_INTERVAL,
+    )
