@@ -50,6 +50,7 @@ nav:
       - small-budgets.md
       - deep-tails.md
       - episodes.md
+      - committor.md
       - language-models.md
       - results.md
       - next-questions.md

@@ -25,6 +25,7 @@ EPISODES = (*GRIDS, "channel", "store", "walks")
 FAMILIES_OF = {
     "active-learning": SMOOTH,
     "noisy-process": NOISY,
+    "committor": EPISODES,
     "splitting": (*MANY_INPUTS, "boxes"),
     "log-scale": (*NOISY, *MANY_INPUTS),
     "power-tail": NOISY,

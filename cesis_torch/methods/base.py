@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from functools import wraps
 from typing import Protocol, TypeVar, runtime_checkable
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -146,3 +147,15 @@ def tilted_points(components: Tensor, context: Context) -> Tensor:
     return torch.stack(
         [components.to(device), keys, torch.arange(count, device=device)], 1
     ).double()
+
+
+def numpy_generator(context: Context) -> np.random.Generator:
+    seed = torch.randint(2**62, (), generator=context.generator, device=context.device)
+    return np.random.default_rng(int(seed))
+
+
+def shuffled_points(tilt: Tilt, runs: int, rng: np.random.Generator, context: Context) -> Tensor:
+    """By systematic sampling of the components, shuffled: each run alone follows the mixture."""
+    marks = (rng.random() + np.arange(runs)) / runs
+    chosen = rng.permutation(tilt.shares.cumsum()[:-1].searchsorted(marks))
+    return tilted_points(torch.from_numpy(chosen), context)

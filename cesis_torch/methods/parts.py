@@ -4,6 +4,7 @@ PARTS = {
     # Whole recipes. The regression takes their place.
     "active-learning": "Runs that are chosen to train a Gaussian process",
     "noisy-process": "Gaussian processes for a few hundred noisy runs",
+    "committor": "The Bellman equation of an episode's transitions, where its states repeat",
     "splitting": "The switch to splitting when importance sampling stalls",
     # Surrogates of continuous inputs.
     "log-scale": "The regression on a skewed output's logarithm",

@@ -20,6 +20,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from cesis_torch.mixtures.committor import Transitions
+
 FEW_CATEGORIES = 16
 """Up to so many, a run reports the probability of every category. Beyond, of a window of them."""
 
@@ -167,6 +169,9 @@ class Tilt:
         exploring: ``(K,)``, whether it owes nothing to any run. Some components are neither.
         searches: Whether a local search climbs the output towards other failing sequences.
         spread: The standard deviation ``s`` of a wide normal coordinate.
+        aims: Whether the last two components follow the committor of ``transitions``, in place
+            of tables and networks. See ``committor_walk``.
+        traces: Whether such runs report their moves.
     """
 
     shares: np.ndarray
@@ -183,6 +188,9 @@ class Tilt:
     searches: bool = False
     fitted: np.ndarray = field(default_factory=lambda: np.zeros(0, bool))
     exploring: np.ndarray = field(default_factory=lambda: np.zeros(0, bool))
+    aims: bool = False
+    traces: bool = False
+    transitions: Transitions | None = None
 
     @classmethod
     def none(cls, steps: tuple[Step, ...] = ()) -> Tilt:
@@ -218,6 +226,8 @@ class Tilt:
         arrays |= {f"table.{i}": table for i, table in enumerate(self.tables.values())}
         for i, network in enumerate(self.networks.values()):
             arrays |= {f"network.{i}.{name}": array for name, array in network._asdict().items()}
+        if transitions := given.pop("transitions"):
+            arrays |= {f"transitions.{name}": a for name, a in transitions._asdict().items()}
         return given | {"tables": list(self.tables), "networks": list(self.networks)}, arrays
 
     @classmethod
@@ -229,6 +239,9 @@ class Tilt:
             Kind(*kind): Network(*(arrays[f"network.{i}.{name}"] for name in Network._fields))
             for i, kind in enumerate(values["networks"])
         }
+        if "transitions.keys" in arrays:
+            found = (arrays[f"transitions.{name}"] for name in Transitions._fields)
+            parts["transitions"] = Transitions(*found)
         return cls(**{**values, **parts})
 
     def __reduce__(self) -> tuple[Any, ...]:

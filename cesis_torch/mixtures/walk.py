@@ -29,15 +29,17 @@ def _first_counter(name: str) -> int:
     return int.from_bytes(hashlib.blake2b(name.encode(), digest_size=8).digest()) >> 1
 
 
-def uniforms(keys: Any, name: str, elements: Any) -> Any:
-    """By SplitMix64 (Steele, Lea and Flood, 2014), for Python's integers or arrays of uint64.
-
-    A draw then depends on its run's key and its site's name, and not on the other runs of a call.
-    """
-    z = (keys + (_first_counter(name) + elements) * 0x9E3779B97F4A7C15) & _ALL_BITS
+def scrambled(z: Any) -> Any:
+    """SplitMix64's hash (Steele, Lea and Flood, 2014), of Python's integers or arrays of uint64."""
     z = ((z ^ (z >> 30)) * 0xBF58476D1CE4E5B9) & _ALL_BITS
     z = ((z ^ (z >> 27)) * 0x94D049BB133111EB) & _ALL_BITS
-    return (((z ^ (z >> 31)) >> 12) + 0.5) * 2.0**-52
+    return z ^ (z >> 31)
+
+
+def uniforms(keys: Any, name: str, elements: Any) -> Any:
+    """A draw depends on its run's key and its site's name, and not on the other runs of a call."""
+    z = (keys + (_first_counter(name) + elements) * 0x9E3779B97F4A7C15) & _ALL_BITS
+    return ((scrambled(z) >> 12) + 0.5) * 2.0**-52
 
 
 class Walk:
@@ -57,11 +59,18 @@ class Walk:
             self._score_together(*self._unscored.popitem())
         return -np.logaddexp.reduce(self._log_ratios + np.log(self.tilt.shares), 1)
 
-    def part_log_ratios(self) -> np.ndarray:
-        """``(rows, 2)``, the log of the fitted and the exploring components' parts of ``q / p``.
+    def columns(self) -> dict[str, np.ndarray]:
+        """What the table of runs keeps of the finished walk."""
+        columns = {"log_ratios": self.log_weights()}
+        if self.tilt.fitted.any():
+            columns["part_log_ratios"] = self._part_log_ratios()
+        return columns
 
-        Call :meth:`log_weights` first.
-        """
+    def observe(self, state: list[Any]) -> None:
+        """Take in the state, a number or a ``(rows,)`` array a part. A tilt reads features."""
+
+    def _part_log_ratios(self) -> np.ndarray:
+        """``(rows, 2)``, the log of the fitted and the exploring components' parts of ``q / p``."""
         terms, parts = self._log_ratios + np.log(self.tilt.shares), np.empty((self.rows, 2))
         for column, members in zip(parts.T, (self.tilt.fitted, self.tilt.exploring), strict=True):
             np.logaddexp.reduce(terms, 1, out=column, where=members, initial=-np.inf)
@@ -81,10 +90,10 @@ class Walk:
         tilt, network = self.tilt, self.tilt.networks.get(step.kind)
         u = uniforms(self._keys, step.name, np.arange(step.size, dtype=np.uint64))
         if not self._is_tilted(step.kind):
-            return _untilted(chances, u)
+            return untilted(chances, u)
         drawn, active = np.empty(u.shape, np.intp if step.categories else float), np.arange(len(u))
         if live is not None:
-            drawn, active = _untilted(chances, u), np.flatnonzero(live.any(1))
+            drawn, active = untilted(chances, u), np.flatnonzero(live.any(1))
         table, varies = self._table(step), chances is not None and len(chances) > 1
         numbers = len(tilt.shares) + (varies or network is not None) * step.categories
         size = max(1, _BLOCK_NUMBERS // (step.size * numbers))
@@ -199,7 +208,7 @@ def _pick(odds: Iterable[float], u: float) -> int:
     return bisect_right(edges, u * edges[-1])
 
 
-def _untilted(chances: np.ndarray | None, u: np.ndarray) -> np.ndarray:
+def untilted(chances: np.ndarray | None, u: np.ndarray) -> np.ndarray:
     if chances is None:
         return ndtri(u)
     return laws.search(chances.cumsum(-1), np.arange(len(u)) % len(chances), u)

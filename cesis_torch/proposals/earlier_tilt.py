@@ -33,10 +33,11 @@ class EarlierTilt(Source):
         return Plan(points, self._tilt, points.new_zeros(runs), None, runs, 0.0)
 
     def log_weights(self, parameters: State, round_: Round, context: Context) -> Tensor:
-        """From the steps that the runs reported. NaN if they lack some category's chance."""
+        """From the steps that the runs reported. NaN if those do not tell the density."""
         runs, drawn_by, steps = round_.runs, round_.plan.space, known_steps([round_])
         if (
             not isinstance(drawn_by, Tilt)
+            or self._tilt.aims
             or runs.steps is None
             or any(drawn_by.window_of(step.categories) < step.categories for step in steps)
         ):

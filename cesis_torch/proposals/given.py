@@ -41,7 +41,7 @@ def source_for(proposal: Any, args: Sequence[Any], kwargs: Mapping[str, Any]) ->
 def _of_earlier(record: StudyRecord, reliable: bool) -> Source:
     plan, name = record.rounds[-1].plan, "an earlier result"
     source: Source
-    if isinstance(plan.space, Tilt) and plan.space.window:
+    if isinstance(plan.space, Tilt) and (plan.space.window or plan.space.aims):
         source = EarlierTilt(plan.space, sum(record.layout.state_widths), name)
     elif plan.space == "normal" and plan.proposal is not None:
         source = Whole(plan.proposal, name, _failures_of(record) if reliable else None)

@@ -185,6 +185,6 @@ def test_a_slippery_lake_is_studied_unchanged():
         moves = (env.unwrapped.P[cell][policy[cell]] for cell in range(15))
         chances = [sum(p * (not r if end else chances[to]) for p, to, r, end in m) for m in moves]
     result = cesis.estimate(episode, 0.5, budget=2000, seed=0)
-    assert result.recipe == "tilt"
+    assert result.recipe == "committor"
     assert math.isclose(result.probability, chances[7], abs_tol=4 * result.std_error)
     assert result.std_error < 0.25 * chances[7]

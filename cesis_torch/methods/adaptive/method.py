@@ -25,6 +25,7 @@ from cesis_torch.methods.adaptive.surrogate.replication import REPLICATED_RUNS
 from cesis_torch.methods.adaptive.system.surrogate import with_outputs
 from cesis_torch.methods.adaptive.tangent_search import search_tangent_planes
 from cesis_torch.methods.base import Context, vouched
+from cesis_torch.methods.committor.method import plan_by_committor
 from cesis_torch.methods.parts import PARTS
 from cesis_torch.methods.pooling import pooling_weight
 from cesis_torch.methods.tilting.method import plan_tilted
@@ -101,21 +102,22 @@ class Adaptive:
 
     def _follow_recipe(self, context: Context) -> Plan:
         """Plan by the recipe that suits. If it gives up, the next one takes over in this round."""
+        plan: Plan | None
         match recipe := choose(context, own_surrogate=self.surrogate is not None):
             case Recipe.SPLITTING:
                 plan = collapse.plan_splitting(context)
+            case Recipe.COMMITTOR:
+                plan = plan_by_committor(context, self.spread)
             case Recipe.TILT:
                 plan = plan_tilted(context, gradients=self.gradients, spread=self.spread)
             case Recipe.ACTIVE_LEARNING:
-                if (learnt := active.plan_actively(context, self.spread)) is None:
-                    return self._follow_recipe(
-                        replace(context, without=(*context.without, "active-learning"))
-                    )
-                plan = replace(learnt, wants_gradients=self.gradients)
+                plan = active.plan_actively(context, self.spread)
+                plan = plan and replace(plan, wants_gradients=self.gradients)
             case _:
-                if (drawn := self._plan_by_surrogate(context, recipe)) is None:
-                    return replace(collapse.plan_splitting(context), recipe=Recipe.SPLITTING.value)
-                plan = drawn
+                if (plan := self._plan_by_surrogate(context, recipe)) is None:
+                    recipe, plan = Recipe.SPLITTING, collapse.plan_splitting(context)
+        if plan is None:
+            return self._follow_recipe(replace(context, without=(*context.without, recipe.value)))
         return replace(plan, recipe=recipe.value)
 
     def _plan_by_surrogate(self, context: Context, recipe: Recipe) -> Plan | None:

@@ -8,6 +8,7 @@ from cesis_torch.methods.adaptive import active, collapse, schedule
 from cesis_torch.methods.adaptive.evidence import training_set
 from cesis_torch.methods.adaptive.surrogate.power_tail import FEWEST_RUNS
 from cesis_torch.methods.base import Context
+from cesis_torch.methods.committor import method as committor
 from cesis_torch.methods.splitting.method import is_under_way
 
 
@@ -15,6 +16,7 @@ class Recipe(StrEnum):
     """The values are what ``Result.recipe`` says, and files store them."""
 
     SPLITTING = "splitting"
+    COMMITTOR = "committor"
     TILT = "tilt"
     OWN_SURROGATE = "own-surrogate"
     ACTIVE_LEARNING = "active-learning"
@@ -27,7 +29,8 @@ def choose(context: Context, *, own_surrogate: bool) -> Recipe:
     if is_under_way(context) or collapse.has_degenerated(context):
         return Recipe.SPLITTING
     if context.wants_tilt:
-        return Recipe.TILT
+        repeats = context.uses("committor") and committor.suits(context)
+        return Recipe.COMMITTOR if repeats else Recipe.TILT
     if own_surrogate:
         return Recipe.OWN_SURROGATE
     small = schedule.is_small(context)

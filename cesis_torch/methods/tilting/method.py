@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 
 import numpy as np
 import torch
@@ -10,7 +11,7 @@ import torch
 from cesis_torch.estimation.records import Plan
 from cesis_torch.estimation.steps import known_steps
 from cesis_torch.methods.adaptive.schedule import whole_batches
-from cesis_torch.methods.base import Context, largest_round, tilted_points
+from cesis_torch.methods.base import Context, largest_round, numpy_generator, shuffled_points
 from cesis_torch.methods.pooling import pooling_weight
 from cesis_torch.methods.tilting.elite import Elite, effective_share
 from cesis_torch.methods.tilting.failure_modes import FailureModes, elite_of_every_mode
@@ -53,13 +54,12 @@ def round_size(context: Context) -> int:
 
 def plan_tilted(context: Context, *, gradients: bool, spread: float) -> Plan:
     """One cross-entropy step: choose the elite, fit the components, and draw from their mixture."""
-    device = context.device
-    seed = int(torch.randint(2**62, (), generator=context.generator, device=device))
-    rng = np.random.default_rng(seed)
-    runs, history = round_size(context), read_history(context)
+    device, rng = context.device, numpy_generator(context)
+    own = _since_the_committor(context)
+    runs, history = round_size(own), read_history(own)
     draws = max(context.inputs.dimension, 1) if history is None else history.draws
-    learning_runs = min(LEARNING_SHARE * context.budget, LEARNING_RUNS)
-    progress = context.spent / learning_runs
+    learning_runs = min(LEARNING_SHARE * own.budget, LEARNING_RUNS)
+    progress = own.spent / learning_runs
     elite, unmeasured, uncovered = FailureModes()
     if history is not None and history.families and MEMORY.read(context):
         elite, unmeasured, uncovered = elite_of_every_mode(history, context, early=progress < 1)
@@ -72,7 +72,7 @@ def plan_tilted(context: Context, *, gradients: bool, spread: float) -> Plan:
         fits = Fits(context, history, elite, rng)
         parts[Role.EXPLORATION] += fits.near_misses()
         gaps = fits.coverage_gaps()._replace(unmeasured_modes=unmeasured, uncovered_share=uncovered)
-        learning |= gaps.partial_phrases > 0 and context.spent < LATEST_LEADS * context.budget
+        learning |= gaps.partial_phrases > 0 and own.spent < LATEST_LEADS * own.budget
         searches, shares = _searches(fits, gaps, runs, learning)
         left = 1 - sum(shares.values())
         shares |= {role: left * share for role, share in fits.shares().items()}
@@ -94,16 +94,13 @@ def plan_tilted(context: Context, *, gradients: bool, spread: float) -> Plan:
         spread=spread,
         searches=gaps.local_search,
     )
-    # Systematic sampling, shuffled: each run alone is a draw from the mixture.
-    marks = (rng.random() + np.arange(runs)) / runs
-    chosen = rng.permutation(tilt.shares.cumsum()[:-1].searchsorted(marks))
-    points = tilted_points(torch.from_numpy(chosen), context)
+    points = shuffled_points(tilt, runs, rng, context)
     memory = Memory(
         *(torch.as_tensor(np.array(v), device=device) for v in (roles, strength, pieces))
     )
     missing, notes = missing_mass(context, elite, gaps)
     if runs == context.remaining and elite and elite.level is None:
-        notes += settled_late(context, learning_runs)
+        notes += settled_late(own, learning_runs)
     return Plan(
         points,
         tilt,
@@ -118,6 +115,12 @@ def plan_tilted(context: Context, *, gradients: bool, spread: float) -> Plan:
         notes=notes,
         unseen_share=missing,
     )
+
+
+def _since_the_committor(context: Context) -> Context:
+    """If a committor came first and gave way, the tilt's schedule starts afresh."""
+    rounds = [r for r in context.rounds if not getattr(r.plan.space, "aims", False)]
+    return replace(context, rounds=rounds, budget=context.remaining + sum(map(len, rounds)))
 
 
 def _searches(

@@ -79,12 +79,12 @@ def missing_mass(
     context: Context, elite: Elite | None, gaps: CoverageGaps
 ) -> tuple[float, tuple[Note, ...]]:
     """Five allowances summed, as a share of the estimate, and a warning for each large one."""
-    tail, cut_sets = pareto_tail(context), _unknown_cut_sets(gaps)
+    (tail, heavy), cut_sets = heavy_tail(context), _unknown_cut_sets(gaps)
     categories, hidden = untried_categories(context, elite), _hidden_region(gaps)
     modes = max(0.0 if hidden is None else 1.0, gaps.uncovered_share)
     prompts = unfound_prompts(context, elite)
     notes = (
-        HEAVY_WEIGHTS if tail > HEAVY else None,
+        *heavy,
         NEW_CUT_SETS if cut_sets > GROWING else None,
         UNTRIED_CATEGORIES if categories > 2 * GROWING else None,
         hidden,
@@ -123,6 +123,11 @@ def _few_prompts(share: float) -> Note:
         "no run came near, so the estimate is nearly a lower bound. Raise the budget."
     )
     return Note("few-prompts", message, serious=share > DEVIATIONS / math.sqrt(FEWEST_PROMPTS))
+
+
+def heavy_tail(context: Context) -> tuple[float, tuple[Note, ...]]:
+    tail = pareto_tail(context)
+    return tail, (HEAVY_WEIGHTS,) * (tail > HEAVY)
 
 
 def pareto_tail(context: Context) -> float:

@@ -70,7 +70,7 @@ class ProposeTilted(Messenger):
     def _pyro_post_sample(self, msg: Any) -> None:
         name = msg["name"]
         if msg["infer"].get("_deterministic"):
-            self.stepper.features.observe(name, msg["value"])
+            self.stepper.observe(name, msg["value"])
         elif name in self.inputs:
             # The outer handlers have their value. The model may overwrite the one that it gets.
             self.inputs[name], msg["value"] = msg["value"], msg["value"].clone()

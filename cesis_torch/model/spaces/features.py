@@ -28,11 +28,11 @@ class Features:
         self._state: list[Any] = [math.nan] * (self.width + extremes_of(self.width))
         self._own: dict[Kind, list[Any]] = {}
 
-    def observe(self, name: str, value: Tensor) -> None:
-        """Take in a recorded site, if it is part of the state."""
+    def observe(self, name: str, value: Tensor) -> list[Any]:
+        """Take in a recorded site. If it is part of the state, return the whole state."""
         span = self.layout.state_spans.get(state_key(name, self.layout.state) or "")
         if span is None:
-            return
+            return []
         size, width, state = span.stop - span.start, self.width, self._state
         if value.numel() not in (size, self.rows * size):
             raise ModelError(
@@ -49,6 +49,7 @@ class Features:
             if len(state) > width:
                 state[place + width] = highest(state[place + width], part)
                 state[place + 2 * width] = lowest(state[place + 2 * width], part)
+        return state[:width]
 
     def before_one(self, step: Step) -> list[Any]:
         """The features as they are when the step is drawn."""

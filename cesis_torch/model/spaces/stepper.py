@@ -13,6 +13,7 @@ import torch
 from pyro.distributions.torch_distribution import MaskedDistribution
 from torch import Tensor
 
+from cesis_torch.mixtures.committor_walk import CommittorWalk
 from cesis_torch.mixtures.tilt import FEW_CATEGORIES, Step, Tilt, stem_of
 from cesis_torch.mixtures.walk import Walk
 from cesis_torch.model.calls import sites
@@ -44,7 +45,7 @@ class Stepper:
 
     def __init__(self, layout: Layout, tilt: Tilt, points: np.ndarray, lead: int) -> None:
         self.layout, self.tilt, self.lead, self.rows = layout, tilt, lead, len(points)
-        self.walk = Walk(tilt, points)
+        self.walk = (CommittorWalk if tilt.aims else Walk)(tilt, points)
         self._log_prior, self._log_prior_of_one = np.zeros(self.rows), 0.0
         self.values: dict[str, np.ndarray | float] = {}
         self.visits: list[Step] = []
@@ -55,6 +56,11 @@ class Stepper:
         if "shapes" not in tilt.memo:
             tilt.memo["shapes"] = _steady_shapes(layout, tilt)
         self._shapes = tilt.memo["shapes"]
+
+    def observe(self, name: str, value: Tensor) -> None:
+        """Take in a recorded site."""
+        if state := self.features.observe(name, value):
+            self.walk.observe(state)
 
     def step_of(self, msg: Any, d: Any) -> Step | None:
         """The site as an input, or None if it is noise."""

@@ -52,7 +52,7 @@ class TiltedInputs(Call):
 
     def record(self, name: str, value: Tensor) -> None:
         if self.layout.state:
-            self.stepper.features.observe(name, value)
+            self.stepper.observe(name, value)
         if name in self.layout.recorded_sites and not value.is_complex():
             self._recorded[name] = as_array(value)
 
@@ -95,11 +95,9 @@ class TiltedInputs(Call):
             "outputs": given.reshape(rows, -1),
             "precisions": np.full((rows, given.size // rows), precision_of(outputs), np.uint8),
             "log_prior": stepper.log_prior,
-            "log_ratios": stepper.walk.log_weights(),
             "visits": np.array([visits], np.int32).repeat(rows, 0),
+            **stepper.walk.columns(),
         }
-        if self.tilt.fitted.any():
-            columns["part_log_ratios"] = stepper.walk.part_log_ratios()
         if stepper.blocks:
             columns["steps"] = np.concatenate(stepper.blocks, 1, dtype=np.float32)
         if new:

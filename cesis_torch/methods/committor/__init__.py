@@ -1,0 +1,1 @@
+"""The proposal for episodes whose states repeat. ``mixtures.committor`` gives the equations."""
