@@ -18,18 +18,19 @@ from torch.distributions import Distribution
 from cesis_torch.answers import broken, means, measures, report, reweighting, tables
 from cesis_torch.answers.columns import Columns
 from cesis_torch.answers.curve import Curve, Exceedance, Quantile
-from cesis_torch.answers.design_point import DesignPoint, find_design_point, in_normal_space
-from cesis_torch.answers.display import Rows
-from cesis_torch.answers.failures import Driver, FailedRuns, find_drivers, require_some
+from cesis_torch.answers.design_point import DesignPoint
+from cesis_torch.answers.display import Rows, basis_of
+from cesis_torch.answers.failures import Drivers, FailedRuns, require_some
 from cesis_torch.answers.hot_spots import HotSpot, find_hot_spots
-from cesis_torch.answers.modes import Modes, curve_of, find_modes
+from cesis_torch.answers.modes import Modes
+from cesis_torch.answers.reading import Reading
 from cesis_torch.answers.sensitivity import Sensitivity, find_sensitivities
+from cesis_torch.answers.surrogate.prediction import Surrogate
 from cesis_torch.estimation import diagnostics, estimator, posteriors
 from cesis_torch.estimation.event import Expectation
 from cesis_torch.estimation.probability import Reporter
-from cesis_torch.estimation.records import Note
-from cesis_torch.mixtures.tilt import Tilt
-from cesis_torch.model.guides.from_mixture import make_guide
+from cesis_torch.estimation.records import Note, Round
+from cesis_torch.model.guides.from_mixture import guide_of
 from cesis_torch.model.simulator import Simulator
 from cesis_torch.proposals.defended import parameters_in
 from cesis_torch.proposals.source import Source
@@ -68,7 +69,7 @@ class Result:
         self._rounds = tuple(self.record.rounds)
         self._event = record.event
         self._reporter = Reporter(self._rounds, self._event)
-        self._curves: dict[int, Curve] = {}
+        self._emulated: list[Round] | None = None  # If it is reweighted, the surrogate's points.
 
     @property
     def probability(self) -> float:
@@ -92,14 +93,14 @@ class Result:
 
     def interval(self, level: float = 0.95) -> tuple[float, float]:
         """A confidence interval. With no failure seen, 0 and an upper bound."""
-        return self._reporter.interval(level)
+        return self._reported.interval(level)
 
     @property
     def reliability_index(self) -> measures.ReliabilityIndex:
         """``-Phi^-1(probability)``: a float with ``std_error``, ``low`` and ``high``."""
         if isinstance(self._event, Expectation):
             raise ValueError("An expectation has no reliability index. Use estimate().")
-        return measures.reliability_index(self._reporter)
+        return measures.reliability_index(self._reported)
 
     @property
     def threshold(self) -> Any:
@@ -181,18 +182,12 @@ class Result:
         plan = self._rounds[-1].plan
         if self._source is not None and plan.space == "guided":
             return self._source.as_guide(parameters_in(plan))
-        if self._simulator is None:
-            raise ValueError(
-                "A guide needs the model, which a file does not hold. Give it when you load: "
-                "Result.load(path, model). `failures(n)` draws failing inputs without it."
-            )
-        if plan.proposal is None and not isinstance(plan.space, Tilt) and plan.log_weights.any():
-            raise ValueError(
-                "This result has no guide. Its last round has no proposal, as under splitting; or "
-                "the proposal was your own code, which a file does not hold. `failures(n)` draws "
-                "failing inputs without one."
-            )
-        return make_guide(self._simulator, self.proposal, plan.space)
+        return guide_of(self._simulator, plan)
+
+    @property
+    def surrogate(self) -> Surrogate:
+        """The study's Gaussian process: ``surrogate.predict(inputs)`` takes their own units."""
+        return self._reading.surrogate
 
     def exceedance(
         self,
@@ -217,7 +212,7 @@ class Result:
 
     def modes(self) -> Modes:
         """Each output's own chance of failing, and its share of the system's failures."""
-        return Modes(self._modes)
+        return Modes(self._reading.modes)
 
     def failures(self, n: int, *, seed: int = 0) -> dict[str, Tensor]:
         """``n`` draws of the inputs and recorded sites given failure, by site name.
@@ -232,16 +227,14 @@ class Result:
         layout, reporter = self.record.layout, self._reporter
         return Rows(find_hot_spots(self._failed, lambda: reporter.balanced, layout, self.reliable))
 
-    def drivers(self) -> list[Driver]:
-        """How much each input or recorded value has to do with failure, most first."""
+    def drivers(self) -> Drivers:
+        """How much each input or recorded value has to do with failure; and ``sobol``."""
         require_some(self._estimate.value > 0)
-        normal = in_normal_space(self._failed, self.record)
-        rounds = self._reporter.balanced
-        return Rows(find_drivers(rounds, self._event, self._columns, normal, self.reliable))
+        return deepcopy(self._reading.drivers)
 
     def design_point(self) -> DesignPoint:
         """The most likely failing inputs in standard normal space, as values by site."""
-        return find_design_point(self._failed, self.record, self.reliable)
+        return self._reading.design_point()
 
     def expected_shortfall(self, *, output: str | int | None = None) -> measures.Shortfall:
         """The mean of the output, given that it is past its threshold, with its error."""
@@ -270,11 +263,12 @@ class Result:
         """
         origin = self._origin or self
         other = reweighting.stand_in(other_model, self._simulator, args, kwargs)
-        record = reweighting.reweighted(
-            origin.record, origin._simulator, other, reliable=origin.reliable
+        own, population = origin._simulator, origin._reading.population
+        record, emulated = reweighting.reweighted(
+            origin.record, own, other, population, reliable=origin.reliable
         )
         result = Result(record, other)
-        result._origin = origin
+        result._origin, result._emulated = origin, emulated
         return result
 
     def sensitivity(
@@ -290,10 +284,9 @@ class Result:
                 study. Only their effect on the inputs' distributions counts.
             model: In place of the study's, one that declares the same inputs.
         """
-        found = find_sensitivities(
-            self.record, self._failed, self._simulator, model, arguments, reliable=self.reliable
-        )
-        return Rows(found)
+        require_some(self._estimate.value > 0)
+        given = self.record, self._reading.population, self._simulator, model, arguments
+        return Rows(find_sensitivities(*given, reliable=self.reliable))
 
     @property
     def crude_runs(self) -> float:
@@ -367,12 +360,12 @@ class Result:
 
     @cached_property
     def _estimate(self) -> estimator.Estimate:
-        return self._reporter.estimate()
+        return self._reported.estimate()
 
     @cached_property
     def _notes(self) -> list[Note]:
         found = [
-            *diagnostics.diagnose(self._rounds, self._event),
+            *diagnostics.diagnose(self._emulated or self._rounds, self._event),
             *broken.notes(self._rounds, self._event),
             *posteriors.unrecorded_draws(self._rounds, self.record.layout.by_name),
             *self.record.notes,
@@ -385,13 +378,15 @@ class Result:
         return self._event.place_of(None if is_own else output)
 
     def _curve(self, output: str | int | None) -> Curve:
-        if (place := self._place_of(output)) not in self._curves:
-            self._curves[place] = curve_of(self._rounds, self._event, place, self.reliable)
-        return self._curves[place]
+        return self._reading.curve(self._place_of(output))
 
     @cached_property
-    def _modes(self) -> Modes:
-        return find_modes(self._rounds, self._event, self.reliable)
+    def _reading(self) -> Reading:
+        return Reading(self.record, self.reliable, self._emulated)
+
+    @cached_property
+    def _reported(self) -> Reporter:
+        return Reporter(self._emulated, self._event) if self._emulated else self._reporter
 
     @cached_property
     def _columns(self) -> Columns:
@@ -425,6 +420,7 @@ class Result:
             "crude_runs": self.crude_runs,
             "stop_reason": self.stop_reason,
             "recipe": self.recipe,
+            "rests_on": basis_of(self._emulated or self._rounds),
             "broken_runs": self.broken_runs,
             "on_error": self._event.on_error,
             "other_choice_probability": self.other_choice_probability,

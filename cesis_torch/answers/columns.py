@@ -17,6 +17,7 @@ class Columns:
     def __init__(self, layout: Layout) -> None:
         self.layout = layout
         self.names = layout.value_names + layout.recorded_names
+        self.places = range(len(self.names))
 
     def is_recorded(self, column: int) -> bool:
         return column >= self.layout.width

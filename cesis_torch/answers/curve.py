@@ -7,7 +7,6 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import torch
@@ -19,14 +18,17 @@ from cesis_torch.answers import display
 from cesis_torch.estimation import diagnostics, estimator
 from cesis_torch.estimation.probability import DEGENERATE, Reporter
 
+EXTRAPOLATION = 10.0  # A surrogate is believed at levels up to so many times rarer than any run.
+
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Exceedance(display.Answer):
+class Exceedance(display.Columnar):
     """``P(Y > level)``, or ``P(Y < level)`` for a lower tail. Arrays have the shape of ``levels``.
 
     Attributes:
         low, high: The confidence interval at each level.
         supported: False where too few independent runs lie beyond the level to trust the figures.
+        rests_on: ``"runs"`` or ``"surrogate"``, as for every answer.
     """
 
     levels: NDArray[np.float64]
@@ -35,16 +37,7 @@ class Exceedance(display.Answer):
     low: NDArray[np.float64]
     high: NDArray[np.float64]
     supported: NDArray[np.bool_]
-
-    def shown(self) -> dict[str, Any]:
-        names = display.ERRORS & vars(self).keys()
-        errors = {k: np.where(self.supported, getattr(self, k), np.nan) for k in names}
-        return vars(self) | errors
-
-    def _repr_html_(self) -> str:
-        names, rows = list(vars(self)), zip(*map(np.ravel, vars(self).values()), strict=True)
-        shown = (display.without_guesses(dict(zip(names, row, strict=True))) for row in rows)
-        return display.table(names, [row.values() for row in shown])
+    rests_on: str = "runs"
 
 
 @dataclass(frozen=True, repr=False)
@@ -63,6 +56,7 @@ class Quantile(display.Answer):
     low: float
     high: float
     supported: bool
+    rests_on: str = "runs"
 
     def __float__(self) -> float:
         return self.value
@@ -71,12 +65,26 @@ class Quantile(display.Answer):
 class Curve:
     """The output's distribution as the runs show it. Its private methods work on severities."""
 
-    def __init__(self, reporter: Reporter, reliable: bool, *, aimed: bool = True) -> None:
-        """Runs that were not ``aimed`` at this output may have seen only one of its sides."""
+    def __init__(
+        self,
+        reporter: Reporter,
+        reliable: bool,
+        *,
+        aimed: bool = True,
+        runs: Curve | None = None,
+        anchored: bool = False,
+    ) -> None:
+        """Runs that were not ``aimed`` at this output may have seen only one of its sides.
+
+        A surrogate's curve has that of the real ``runs``, and may be ``anchored`` to it at the
+        threshold, where it then gives their figures.
+        """
+        self._runs, self._anchored = runs or self, anchored
         self._fewest = diagnostics.MIN_EFFECTIVE_FAILURES * (1 if aimed else 4)
         self._reporter = reporter
         self._rounds, self._event = reporter.question()
         self._reliable = reliable
+        self._tops: dict[float, float] = {}
 
     @cached_property
     def severities(self) -> Tensor:
@@ -85,7 +93,7 @@ class Curve:
 
     def spanning_levels(self, count: int = 60) -> NDArray[np.float64]:
         """Levels from the median to the worst finite output, in the output's own units."""
-        finite = self.severities[self.severities.isfinite()]
+        finite = self._runs.severities[self._runs.severities.isfinite()]
         if not len(finite):
             return np.array([self._event.threshold])
         worst = float(finite[-1])
@@ -108,11 +116,13 @@ class Curve:
             raise ValueError("levels holds NaN. Give numbers in the output's own units.")
         rows = np.empty((5, levels.size))
         for index, severity in enumerate((self._event.sign * levels).ravel().tolist()):
-            estimate = self._reporter.estimate(self._event.sign * severity)
+            curve = self._runs if self._anchored and severity == self._event.level else self
+            estimate = curve._reporter.estimate(self._event.sign * severity)
             rows[:2, index] = estimate.value, estimate.std_error
-            rows[2:, index] = *self._interval(severity, confidence), self._supports(severity)
+            rows[2:, index] = *curve._interval(severity, confidence), self._supports(severity)
         probability, error, low, high, supported = (row.reshape(levels.shape) for row in rows)
-        return Exceedance(levels, probability, error, low, high, supported.astype(bool))
+        basis = display.basis_of(self._rounds)
+        return Exceedance(levels, probability, error, low, high, supported.astype(bool), basis)
 
     def quantile(self, probability: float, confidence: float) -> Quantile:
         """Invert the curve, and its interval: keep the levels at which ``probability`` fits."""
@@ -146,6 +156,7 @@ class Curve:
             min(sign * low, sign * high),
             max(sign * low, sign * high),
             supported=bounded and self._supports(_just_below(value)),
+            rests_on=display.basis_of(self._rounds),
         )
 
     def _passed_with(self, probability: float) -> float:
@@ -155,15 +166,28 @@ class Curve:
         low, high = self._reporter.interval(confidence, self._event.sign * severity)
         if severity > self._event.level and self._reliable:
             # Nothing beyond the threshold is likelier than failure itself.
-            high = min(high, self._interval(self._event.level, confidence)[1])
+            high = min(high, self._top(confidence))
         return low, high
+
+    def _top(self, confidence: float) -> float:
+        if confidence not in self._tops:
+            self._tops[confidence] = self._interval(self._event.level, confidence)[1]
+        return self._tops[confidence]
 
     def _supports(self, severity: float) -> bool:
         if severity >= _just_below(self._event.level) and not self._reliable:
             return False
         rounds, event = self._reporter.question(self._event.sign * severity)
         even = diagnostics.is_even(estimator.failure_log_weights(rounds, event), self._fewest)
-        return even and self._reporter.estimate(event.threshold).has_enough_hits
+        estimate = self._reporter.estimate(event.threshold)
+        return even and estimate.has_enough_hits and estimate.value >= self._rarest
+
+    @cached_property
+    def _rarest(self) -> float:
+        if self._runs is self:
+            return 0.0
+        worst = self._event.sign * float(self._runs.severities[-1])
+        return self._reporter.estimate(worst).value / EXTRAPOLATION
 
 
 def _just_below(severity: float) -> float:

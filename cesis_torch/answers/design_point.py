@@ -57,10 +57,53 @@ class DesignPoint(dict[str, Tensor]):
     distance: float
     importance: dict[str, float]
     supported: bool
+    rests_on: str = "runs"
+
+    @classmethod
+    def of(
+        cls,
+        layout: Layout,
+        point: Floats,
+        values: Floats,
+        errors: Floats,
+        supported: bool,
+        rests_on: str,
+    ) -> DesignPoint:
+        """From flat arrays. The normal ``point`` may end with coordinates of noise."""
+
+        def by_site(flat: Floats) -> dict[str, Tensor]:
+            return {site.name: site.cut(torch.from_numpy(flat)) for site in layout.sites}
+
+        answer = cls(by_site(values))
+        answer.std_error, answer.distance = by_site(errors), float(np.linalg.norm(point))
+        shares = display.chopped(np.square(point / (answer.distance or 1.0)), TIE)
+        answer.importance = {s.name: float(shares[s.coordinates].sum()) for s in layout.sites}
+        answer.supported, answer.rests_on = supported, rests_on
+        return answer
+
+    def rows(self) -> list[dict[str, Any]]:
+        """A row a site, the most important first."""
+        return [
+            {
+                "name": name,
+                "value": display.chopped(self[name], self.std_error[name] / 10),
+                "std_error": self.std_error[name] if self.supported else display.UNKNOWN,
+                "importance": self.importance[name],
+            }
+            for name in sorted(self, key=lambda name: -self.importance[name])
+        ]
 
     def __repr__(self) -> str:
-        error = self.std_error if self.supported else display.UNKNOWN
-        return f"DesignPoint({dict(self)}, std_error={error}, supported={self.supported})"
+        return f"{self._title}\n{display.text_table(self.rows())}"
+
+    def _repr_html_(self) -> str:
+        rows = self.rows()
+        return f"<p>{self._title}</p>" + display.table(list(rows[0]), [r.values() for r in rows])
+
+    @property
+    def _title(self) -> str:
+        facts = f"distance={self.distance:.4g}, supported={self.supported}"
+        return f"DesignPoint: {facts}, rests_on={self.rests_on}"
 
     def __missing__(self, name: str) -> Tensor:
         raise KeyError(f"No input is {name!r}. {choices(name, self)}")
@@ -153,16 +196,9 @@ def find_design_point(failed: FailedRuns, record: StudyRecord, reliable: bool) -
         rows = np.argsort(radii)[:MIN_FAILURES]
         best = best._replace(point=points[rows[0]], noise=0.0, values=values[rows[0]])
         variance = np.square(values[rows] - best.values).mean(0)
-
-    def by_site(flat: Floats) -> dict[str, Tensor]:
-        return {site.name: site.cut(torch.from_numpy(flat)) for site in layout.sites}
-
-    answer = DesignPoint(by_site(np.clip(best.values, sample.values.min(0), sample.values.max(0))))
-    answer.std_error, answer.distance = by_site(np.sqrt(variance)), best.distance
-    shares = np.square(best.point / (best.distance or 1.0))
-    answer.importance = {site.name: float(shares[site.coordinates].sum()) for site in layout.sites}
-    answer.supported = reliable and bool(fits)
-    return answer
+    point, errors = np.append(best.point, best.noise), np.hypot(variance**0.5, TIE * best.units)
+    inside = np.clip(best.values, sample.values.min(0), sample.values.max(0))
+    return DesignPoint.of(layout, point, inside, errors, reliable and bool(fits), "runs")
 
 
 def in_normal_space(failed: FailedRuns, record: StudyRecord) -> bool:

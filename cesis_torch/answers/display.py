@@ -1,8 +1,9 @@
-"""Answers as HTML tables, for notebooks and for the report. Every name in them stays text."""
+"""Answers as tables: in text for a terminal, and in HTML, where every name stays text."""
 
 from __future__ import annotations
 
 import html
+import itertools
 import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any, TypeVar
@@ -10,11 +11,19 @@ from typing import Any, TypeVar
 import numpy as np
 from torch import Tensor
 
+from cesis_torch.estimation.records import Round
+from cesis_torch.estimation.wording import choices
+
 Row = TypeVar("Row", bound="Answer")
 
 MOST_ROWS, MOST_NUMBERS = 100, 6  # Of a table, and of one cell. The object itself has them all.
-ERRORS = frozenset({"std_error", "share_std_error", "low", "high"})
+ERRORS = "std_error", "low", "high"  # How the names of such fields end.
 UNKNOWN = "unknown"
+
+
+def basis_of(rounds: Sequence[Round]) -> str:
+    """An answer's ``rests_on``."""
+    return "surrogate" if rounds[-1].plan.emulated else "runs"
 
 
 class Answer:
@@ -30,15 +39,71 @@ class Answer:
 
 def without_guesses(row: Mapping[str, Any]) -> dict[str, Any]:
     """An error from too few runs may be tiny by luck, and a reader would take it for precision."""
-    return {k: UNKNOWN if k in ERRORS and not row["supported"] else v for k, v in row.items()}
+    return {
+        k: UNKNOWN if k.endswith(ERRORS) and not row["supported"] else v for k, v in row.items()
+    }
+
+
+class Columnar(Answer):
+    """An answer whose fields are arrays of one shape."""
+
+    def shown(self) -> dict[str, Any]:
+        fields = vars(self)
+        errors = (name for name in fields if name.endswith(ERRORS))
+        return fields | {k: np.where(fields["supported"], fields[k], np.nan)[()] for k in errors}
+
+    def _repr_html_(self) -> str:
+        names, columns = list(vars(self)), np.broadcast_arrays(*vars(self).values())
+        rows = (
+            dict(zip(names, row, strict=True)) for row in zip(*map(np.ravel, columns), strict=True)
+        )
+        return table(names, [without_guesses(row).values() for row in rows])
 
 
 class Rows(list[Row]):
-    """A list of answers, which a notebook shows as a table."""
+    """A list of answers, which prints as a table. If they have names, those are indices too."""
+
+    noun = "row"
+
+    def __getitem__(self, key: Any) -> Any:
+        if not isinstance(key, str):
+            return super().__getitem__(key)
+        if key not in (by_name := {vars(row).get("name"): row for row in self}):
+            raise KeyError(f"No {self.noun} is {key!r}. {choices(key, filter(None, by_name))}")
+        return by_name[key]
+
+    def __repr__(self) -> str:
+        return text_table([row.shown() for row in self]) if self else "[]"
 
     def _repr_html_(self) -> str:
         rows = [row.shown() for row in self]
         return table(list(rows[0]) if rows else [], [row.values() for row in rows])
+
+
+def text_table(rows: Sequence[Mapping[str, Any]]) -> str:
+    """Aligned columns. Rows that hold a value for each site stand side by side instead."""
+    cells = [dict(_spread(row)) for row in rows[:MOST_ROWS]]
+    lines = [[key, *(row[key] for row in cells)] for key in cells[0]]
+    lines = [line for line in lines if any(line[1:])]
+    if not any(isinstance(value, Mapping) for value in rows[0].values()):
+        lines = list(map(list, zip(*lines, strict=True)))
+    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    text = ["  ".join(map(str.ljust, line, widths)).rstrip() for line in lines]
+    return "\n".join(text + [f"and {len(rows) - MOST_ROWS:,} more"] * (len(rows) > MOST_ROWS))
+
+
+def _spread(row: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
+    for key, value in row.items():
+        if isinstance(value, Mapping):
+            parts = itertools.islice(value.items(), MOST_ROWS)
+            yield from ((f"{key} {name}", _text(part)) for name, part in parts)
+        else:
+            yield key, _text(value)
+
+
+def chopped(values: Any, negligible: Any) -> Any:
+    """Zero for what is only rounding or error, such as -2.8e-17."""
+    return values * (abs(values) > negligible) + 0.0
 
 
 def picked(answers: Iterable[Answer], *fields: str) -> list[list[Any]]:

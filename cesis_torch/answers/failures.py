@@ -6,13 +6,14 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from cesis_torch.answers.columns import Columns
-from cesis_torch.answers.display import Answer
+from cesis_torch.answers.display import Answer, Rows, basis_of, chopped
 from cesis_torch.estimation import estimator
 from cesis_torch.estimation.records import Event, Round
 from cesis_torch.estimation.runs import Runs
@@ -20,6 +21,8 @@ from cesis_torch.estimation.runs import Runs
 # Effective numbers of runs under the inputs' own law, of which a small study has only a handful.
 SPARSE_PRIOR = 100  # Below it, the runs show that law worse than an input's normal coordinate does.
 FEWEST_FOR_MEDIAN = 10  # Below it, their median errs by over 0.4 standard deviations.
+
+ROUNDING = 1e-6  # Of a typical value, in float32.
 
 
 @dataclass(frozen=True, repr=False)
@@ -45,6 +48,20 @@ class Driver(Answer):
     failure_median: float
     recorded: bool = False
     supported: bool = True
+    rests_on: str = "runs"
+
+
+class Drivers(Rows[Driver]):
+    """``sobol`` has the Sobol indices of failure by site. It is empty without a surrogate."""
+
+    noun = "input"
+    sobol: Rows[Any] = Rows()
+
+    def __repr__(self) -> str:
+        return super().__repr__() + (f"\n\nsobol\n{self.sobol}" if self.sobol else "")
+
+    def _repr_html_(self) -> str:
+        return super()._repr_html_() + (self.sobol._repr_html_() if self.sobol else "")
 
 
 def require_some(any_failure: bool) -> None:
@@ -104,10 +121,15 @@ def prior_weights(balanced: Sequence[Round]) -> Tensor:
 
 
 def find_drivers(
-    balanced: Sequence[Round], event: Event, columns: Columns, in_normal_space: bool, reliable: bool
+    balanced: Sequence[Round],
+    event: Event,
+    columns: Columns,
+    places: range,
+    in_normal_space: bool,
+    reliable: bool,
 ) -> list[Driver]:
-    """The influence on failure of each input and recorded value, largest first."""
-    names = columns.names
+    """The influence on failure of the inputs and recorded values at these places."""
+    names, basis, emulated = columns.names, basis_of(balanced), balanced[-1].plan.emulated
     failed = torch.cat([event.failed(r) for r in balanced])
     log_weights = torch.cat(estimator.pooled_log_weights(balanced))
     laws = torch.stack([log_weights, log_weights.masked_fill(~failed, -math.inf)]).softmax(1)
@@ -132,7 +154,7 @@ def find_drivers(
         steps, step_of_run = values.unique(return_inverse=True)
         cdfs = laws.new_zeros(2, len(steps)).index_add_(1, step_of_run, laws).cumsum(1)
         normals = None
-        if sparse and in_normal_space and not columns.is_recorded(column):
+        if (sparse or emulated) and in_normal_space and not columns.is_recorded(column):
             normals = _own_coordinate(balanced, column, step_of_run)
         if normals is not None:
             cdfs[0] = torch.special.ndtr(normals)
@@ -162,12 +184,13 @@ def find_drivers(
             median = median if prior_variance <= 1 / FEWEST_FOR_MEDIAN else math.nan
         # Kuiper's statistic passes this for an irrelevant input in under 1 study in 1,000.
         noise = math.sqrt((6.5 + math.log(len(names)) / 2) * variance)
-        clear, recorded = influence > noise, columns.is_recorded(column)
-        figures = influence, error, clear, median, failure_median
-        return Driver(names[column], *figures, recorded, supported)
+        # A surrogate's points are many, and its own error is what could mislead.
+        clear = influence > noise + 3 * error * emulated
+        size = ROUNDING * float(values.abs().median().nan_to_num(0.0, 0.0))
+        figures = influence, error, clear, chopped(median, size), chopped(failure_median, size)
+        return Driver(names[column], *figures, columns.is_recorded(column), supported, basis)
 
-    drivers = (driver(column) for column in range(len(names)) if not is_output(column))
-    return sorted(drivers, key=lambda found: -found.influence)
+    return [driver(column) for column in places if not is_output(column)]
 
 
 def _own_coordinate(rounds: Sequence[Round], column: int, step_of_run: Tensor) -> Tensor | None:

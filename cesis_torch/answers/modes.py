@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 from cesis_torch.answers.curve import Curve
 from cesis_torch.answers.display import Answer, Rows
@@ -13,7 +12,6 @@ from cesis_torch.estimation import estimator, intervals
 from cesis_torch.estimation.event import Event
 from cesis_torch.estimation.probability import Reporter
 from cesis_torch.estimation.records import Round
-from cesis_torch.estimation.wording import choices
 
 
 @dataclass(frozen=True, repr=False)
@@ -37,17 +35,13 @@ class Mode(Answer):
     share: float
     share_std_error: float
     supported: bool
+    rests_on: str = "runs"
 
 
 class Modes(Rows[Mode]):
     """In the order of the thresholds. A name serves as an index too."""
 
-    def __getitem__(self, key: Any) -> Any:
-        if isinstance(key, str):
-            if key not in (by_name := {mode.name: mode for mode in self}):
-                raise KeyError(f"No output is {key!r}. {choices(key, by_name)}")
-            return by_name[key]
-        return super().__getitem__(key)
+    noun = "output"
 
 
 def curve_of(rounds: Sequence[Round], event: Event, place: int, reliable: bool) -> Curve:
@@ -64,12 +58,14 @@ def curve_of(rounds: Sequence[Round], event: Event, place: int, reliable: bool) 
     return Curve(Reporter(rounds, beyond), reliable, aimed=False)
 
 
-def find_modes(rounds: Sequence[Round], event: Event, reliable: bool) -> Modes:
+def find_modes(
+    rounds: Sequence[Round], event: Event, curves: Iterable[Curve], reliable: bool
+) -> Modes:
     failed = [event.failed(r) for r in rounds]
     any_failure = estimator.failure_probability(rounds, event).value > 0
     modes = Modes()
-    for place, (name, part) in enumerate(zip(event.names, event.parts, strict=True)):
-        alone = curve_of(rounds, event, place, reliable).exceedance(part.threshold, 0.95)
+    for place, (name, part, curve) in enumerate(zip(event.names, event.parts, curves, strict=True)):
+        alone = curve.exceedance(part.threshold, 0.95)
         share = estimator.Estimate(math.nan, math.nan)
         if any_failure:
             both = [flags & part.failed(r) for r, flags in zip(rounds, failed, strict=True)]
@@ -94,6 +90,7 @@ def find_modes(rounds: Sequence[Round], event: Event, reliable: bool) -> Modes:
                 share.value,
                 share.std_error,
                 supported,
+                alone.rests_on,
             )
         )
     return modes

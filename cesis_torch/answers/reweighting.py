@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from cesis_torch.answers import coverage
+from cesis_torch.answers.surrogate.population import Population
 from cesis_torch.estimation import diagnostics, estimator, intervals
 from cesis_torch.estimation.probability import Reporter
 from cesis_torch.estimation.records import Note, Round
@@ -53,9 +54,14 @@ def stand_in(
 
 
 def reweighted(
-    record: StudyRecord, own: Simulator | None, other: Simulator, *, reliable: bool
-) -> StudyRecord:
-    """The record with the weights of ``other``, and the warnings that those call for."""
+    record: StudyRecord,
+    own: Simulator | None,
+    other: Simulator,
+    population: Population | None,
+    *,
+    reliable: bool,
+) -> tuple[StudyRecord, list[Round] | None]:
+    """The record with the weights of ``other`` and their warnings, and the population's too."""
     new = law_of(other, record)
     runs = _densities(record)
     after = new.score_runs(runs.values)
@@ -66,25 +72,15 @@ def reweighted(
     else:
         _check_comparable(old, new)
         log_density = before.log_density
-    # A run that the study's own model rules out has no weight to change.
-    log_ratios = torch.where(log_density.isfinite(), after.log_density - log_density, -math.inf)
-    log_prior = after.log_prior.masked_fill(after.log_density == -math.inf, -math.inf)
-    sizes = [len(r) for r in record.rounds]
-    rounds = [
-        replace(
-            r,
-            plan=replace(r.plan, log_weights=r.plan.log_weights + change),
-            runs=replace(r.runs, log_prior=prior),
-        )
-        for r, change, prior in zip(
-            record.rounds, log_ratios.split(sizes), log_prior.split(sizes), strict=True
-        )
-    ]
-    notes = [*record.notes, _REMINDER]
+    rounds, log_ratios = _moved(record.rounds, log_density, after)
+    notes, emulated = [*record.notes, _REMINDER], None
     if old is None:
         notes.append(_UNCHECKED)
     else:
-        notes += _coverage_notes(record, rounds, old, new, log_ratios)
+        if population is not None:
+            emulated, drawn = population.drawn_by(old, new)
+            emulated, _ = _moved(emulated, drawn.log_density, new.score(drawn.values))
+        notes += _coverage_notes(record, emulated or rounds, old, new, log_ratios)
         unchanged = (log_ratios[log_density.isfinite()].abs() < 1e-12).all()
         if unchanged and old.simulator.reach().digests != other.reach().digests:
             notes.append(_SAME_INPUTS)
@@ -98,7 +94,26 @@ def reweighted(
     }
     if settings["threshold"] is None:
         settings["threshold"] = record.event.threshold
-    return replace(record, rounds=tuple(rounds), notes=tuple(notes), settings=settings)
+    return replace(record, rounds=tuple(rounds), notes=tuple(notes), settings=settings), emulated
+
+
+def _moved(rounds: Sequence[Round], before: Tensor, after: Scored) -> tuple[list[Round], Tensor]:
+    """The rounds under the new density, and its log ratio to the one before."""
+    # A run that the study's own model rules out has no weight to change.
+    log_ratios = torch.where(before.isfinite(), after.log_density - before, -math.inf)
+    log_prior = after.log_prior.masked_fill(after.log_density == -math.inf, -math.inf)
+    sizes = [len(r) for r in rounds]
+    moved = [
+        replace(
+            r,
+            plan=replace(r.plan, log_weights=r.plan.log_weights + change),
+            runs=replace(r.runs, log_prior=prior),
+        )
+        for r, change, prior in zip(
+            rounds, log_ratios.split(sizes), log_prior.split(sizes), strict=True
+        )
+    ]
+    return moved, log_ratios
 
 
 def require_steady_sites(record: StudyRecord, question: str) -> None:
@@ -178,20 +193,22 @@ def _coverage_notes(
     found = study.estimate().value
     counted = torch.cat(estimator.pooled_log_weights(record.rounds)) > -math.inf
     tolerance = max(TOLERATED * estimate.value, 2 * estimate.std_error)
-    # Rounds that only explore have no weight, but may have seen failures that the others did not.
-    failed = torch.cat([event.failed(r) for r in rounds])
-    reach = log_ratios.masked_fill(~(failed & counted), -math.inf).max() + coverage.ROUNDING
-    beyond = failed & (log_ratios > reach)
-    parts = zip(rounds, beyond.split([len(r) for r in rounds]), strict=True)
-    glimpses = (estimator.round_mean(*part) for part in parts)
-    glimpsed = max(intervals.gamma_interval(part, GLIMPSE_LEVEL)[0] for part in glimpses)
-    # Strata leave the depths of the failure region bare, whatever ratios their other runs have.
-    stratified = any(r.plan.expected is not None for r in rounds)
-    deeper = stratified and bool(failed[log_ratios.topk(len(failed) // 4).indices].any())
+    glimpsed, deeper = 0.0, False
+    if not rounds[-1].plan.emulated:  # A surrogate has learnt from every run, and fills the gaps.
+        # Rounds that only explore have no weight, but may have seen failures that others did not.
+        failed = torch.cat([event.failed(r) for r in rounds])
+        reach = log_ratios.masked_fill(~(failed & counted), -math.inf).max() + coverage.ROUNDING
+        beyond = failed & (log_ratios > reach)
+        parts = zip(rounds, beyond.split([len(r) for r in rounds]), strict=True)
+        glimpses = (estimator.round_mean(*part) for part in parts)
+        glimpsed = max(intervals.gamma_interval(part, GLIMPSE_LEVEL)[0] for part in glimpses)
+        # Strata leave the depths of the failure region bare, whatever ratios other runs have.
+        stratified = any(r.plan.expected is not None for r in rounds)
+        deeper = stratified and bool(failed[log_ratios.topk(len(failed) // 4).indices].any())
     hidden = coverage.doubt(
         old,
         new,
-        torch.cat([r.values for r in rounds])[counted].cpu(),
+        torch.cat([r.values for r in record.rounds])[counted].cpu(),
         None if deeper else log_ratios.cpu(),
         allowance=max(study.interval()[1] - found, LEAST_MISSED * found),
         negligible=tolerance / 10 or 1.0,

@@ -19,13 +19,14 @@ import torch
 from torch import Tensor
 
 from cesis_torch.answers import coverage, reweighting
-from cesis_torch.answers.display import Answer
+from cesis_torch.answers.display import Answer, basis_of
 from cesis_torch.answers.failures import FailedRuns
+from cesis_torch.answers.surrogate.population import Population
 from cesis_torch.distributions.function import FunctionModel
 from cesis_torch.distributions.parameters import Parameter, copula_parameters, parameters_of
 from cesis_torch.estimation import estimator
 from cesis_torch.model.errors import ModelError
-from cesis_torch.model.input_law import InputLaw, in_model_form
+from cesis_torch.model.input_law import in_model_form
 from cesis_torch.model.maps import find_map, log_density, to_site
 from cesis_torch.model.simulator import Simulator
 from cesis_torch.storage.record import StudyRecord
@@ -62,6 +63,7 @@ class Sensitivity(Answer):
     elasticity: float = math.nan
     supported: bool = False
     remark: str = ""
+    rests_on: str = "runs"
 
 
 class _Density(NamedTuple):
@@ -73,7 +75,7 @@ class _Density(NamedTuple):
 
 def find_sensitivities(
     record: StudyRecord,
-    failed: FailedRuns,
+    population: Population | None,
     own: Simulator | None,
     model: Callable[..., Any] | None,
     arguments: Mapping[str, float] | None,
@@ -86,9 +88,8 @@ def find_sensitivities(
             "Sensitivities need the inputs' distributions, which a file does not hold. Give the "
             "model: sensitivity(model=model), or Result.load(path, model)."
         )
-    derivatives = _Derivatives(record, failed, reliable)
     if arguments is None:
-        return list(derivatives.by_distribution(simulator))
+        return list(_Derivatives(record, population, simulator, reliable).by_distribution())
     try:
         given = {name: float(value) for name, value in arguments.items()}
     except (AttributeError, TypeError, ValueError):
@@ -97,21 +98,39 @@ def find_sensitivities(
             f"study, as in sensitivity({{'mean': 10.0}}); got {arguments!r}."
         ) from None
     with_arguments = partial(reweighting.stand_in, simulator.model, simulator, None)
+    derivatives = _Derivatives(record, population, with_arguments(given), reliable)
     return list(derivatives.by_argument(with_arguments, given))
 
 
 class _Derivatives:
-    """The derivatives that a study's failed runs give."""
+    """The derivatives that a study's failed runs give, or the failures of its population."""
 
-    def __init__(self, record: StudyRecord, failed: FailedRuns, reliable: bool) -> None:
-        self._record, self._failed, self._reliable = record, failed, reliable
-        self._values = failed.gather(lambda r: r.values)
-        self._probability = estimator.failure_probability(record.rounds, record.event).value
+    def __init__(
+        self,
+        record: StudyRecord,
+        population: Population | None,
+        simulator: Simulator,
+        reliable: bool,
+    ) -> None:
+        self._record, self._reliable, rounds = record, reliable, record.rounds
+        self._law = law = reweighting.law_of(simulator, record)
+        scored = law.score_runs(torch.cat([r.values for r in rounds]))
+        if not reweighting.drew(law, scored, record):
+            raise ModelError(
+                "The runs do not show that they came from this model's input distributions. "
+                "Give the model, and the parameters' values, as they were in the study."
+            )
+        if population is not None:
+            rounds, scored = population.drawn_by(law)
+        self._failed = FailedRuns(rounds, record.event)
+        self._values = self._failed.gather(lambda r: r.values)
+        self._terms = scored.terms[torch.cat(self._failed.masks)]
+        self._probability = estimator.failure_probability(rounds, record.event).value
 
-    def by_distribution(self, simulator: Simulator) -> Iterator[Sensitivity]:
+    def by_distribution(self) -> Iterator[Sensitivity]:
         """For each parameter of each input's distribution."""
-        law, terms = self._checked(simulator)
-        sites, model = dict(self._record.layout.by_name), simulator.model
+        law, terms = self._law, self._terms
+        sites, model = dict(self._record.layout.by_name), law.simulator.model
         found: list[tuple[Parameter, Tensor]] = []
         # A marginal of a copula also shapes the sites after its own, so they vary together.
         if (
@@ -144,7 +163,7 @@ class _Derivatives:
         self, simulator_with: Callable[[Mapping[str, float]], Simulator], given: Mapping[str, float]
     ) -> Iterator[Sensitivity]:
         """For keyword arguments of a model, whose values in the study were those ``given``."""
-        noise = self._checked(simulator_with(given))[0].noise
+        noise = self._law.noise
 
         def at(name: str, value: float) -> _Density:
             law = reweighting.law_of(simulator_with({**given, name: value}), self._record)
@@ -160,17 +179,6 @@ class _Derivatives:
 
         for name, value in given.items():
             yield self._row(name, value, partial(at, name), self._values)
-
-    def _checked(self, simulator: Simulator) -> tuple[InputLaw, Tensor]:
-        """The model's law, and the failed runs' log densities by site."""
-        law = reweighting.law_of(simulator, self._record)
-        scored = law.score_runs(torch.cat([r.values for r in self._record.rounds]))
-        if not reweighting.drew(law, scored, self._record):
-            raise ModelError(
-                "The runs do not show that they came from this model's input distributions. "
-                "Give the model, and the parameters' values, as they were in the study."
-            )
-        return law, scored.terms[torch.cat(self._failed.masks)]
 
     def _row(
         self, name: str, value: float, at: Callable[[float], _Density], values: Tensor
@@ -192,7 +200,8 @@ class _Derivatives:
         error = math.hypot(error, typical * self._failed.total.one_hit)
         supported = self._reliable and self._failed.are_enough
         elasticity = slope.value * value / self._probability
-        return Sensitivity(name, value, slope.value, error, elasticity, supported)
+        figures = slope.value, error, elasticity, supported
+        return Sensitivity(name, value, *figures, rests_on=basis_of(rounds))
 
 
 def _scores(at: Callable[[float], _Density], value: float, values: Tensor) -> Tensor | str:

@@ -119,6 +119,10 @@ def round_mean(round_: Round, quantity: Tensor) -> Estimate:
     scale = math.exp(peak)
     if count < 2:
         return Estimate(scale * mean, scale * abs(mean), 1.0)
+    if plan.emulated:  # More points would not lessen the surrogate's error, which each pair shows.
+        pairs = sums.view(2, -1)
+        variance = pairs.diff(dim=0).square().mean() + pairs.mean(0).var() / (count // 2)
+        return Estimate(scale * mean, scale * math.sqrt(variance), count // 2 - 1)
     squares = float((sums - mean).square().sum()) + (count - len(sums)) * mean**2
     return Estimate(scale * mean, scale * math.sqrt(squares / (count * (count - 1))), count - 1)
 

@@ -49,7 +49,7 @@ def find_jumps(rounds: Sequence[Round], event: Event) -> Jumps:
     total = sum(map(len, rounds))
     if total < 4 * NEIGHBOURS or not any(r.log_weights.any() for r in rounds):
         return Jumps()
-    if not (places := _places(rounds)):
+    if rounds[-1].plan.emulated or not (places := _places(rounds)):
         return Jumps()
     stride = math.ceil(total / MOST_JUDGED)
     points = torch.cat([each[::stride] for each in places]).float()

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import numbers
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Literal, Protocol, runtime_checkable
 
 from torch import Tensor
@@ -89,6 +89,8 @@ class Plan:
         recipe: For the default method, the name of the one that made this plan.
         unmeasured: The chance of the values of noise that too few runs have met, which raises the
             interval's top too. No method sets it, and no file stores it: see ``rare_values``.
+        emulated: The outputs are a surrogate's, and no runs': see ``answers/population``. The later
+            half of the groups repeats the earlier under draws of its error. No file stores it.
     """
 
     points: Tensor
@@ -108,6 +110,7 @@ class Plan:
     adopted: Tensor | None = None
     recipe: str | None = None
     unmeasured: float = 0.0
+    emulated: bool = False
 
     def __len__(self) -> int:
         return len(self.points)
@@ -128,6 +131,11 @@ class Plan:
         return cls(
             points, "normal", points.new_full((len(points),), -math.inf), None, len(points), 0.0
         )
+
+    def scaled(self, log_factors: Tensor) -> Plan:
+        """With a factor on each run's weight, and on what was expected of it."""
+        expected = None if self.expected is None else self.expected + log_factors
+        return replace(self, log_weights=self.log_weights + log_factors, expected=expected)
 
     @property
     def only_teaches(self) -> bool:

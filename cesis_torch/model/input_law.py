@@ -76,6 +76,11 @@ class InputLaw:
                 )
                 self._coordinates[name] = slice(start, self.dimension)
 
+    @property
+    def is_vectorized(self) -> bool:
+        """Whether the rows so far were taken many at a call."""
+        return bool(self._vectorized)
+
     def kinds(self) -> dict[str, tuple[bool, ...]]:
         """What each density is taken against. Only densities of one kind have a ratio."""
         return {

@@ -49,6 +49,7 @@ def correlated():
     return study(cesis.from_function(lambda r, s: r - s, laws, 0.4), 0.0, tail="lower")
 
 
+NO_PROCESS = cesis.Adaptive(without=["active-learning", "noisy-process"])
 LOG_SPREAD = math.sqrt(0.1**2 + 0.25**2 - 2 * 0.4 * 0.1 * 0.25)
 LOG_BETA = math.log(3) / LOG_SPREAD
 
@@ -111,10 +112,11 @@ def test_a_small_study_sees_a_shortfalls_heavy_tail(index, supported):
     assert [result.expected_shortfall().supported for result in results] == [supported] * 3
 
 
-def test_a_small_study_knows_an_inputs_usual_law_only_if_it_is_independent():
+def test_a_few_runs_show_an_inputs_usual_law_only_if_it_is_independent():
     laws = {"q": stats.norm(150, 30), "r": stats.norm(300, 5), "idle": stats.norm(7, 2)}
     model = cesis.from_function(lambda q, r, idle: r - q, laws, {("q", "r"): -0.6})
-    drivers = by_name(cesis.estimate(model, 0.0, tail="lower", budget=100, seed=0).drivers())
+    result = cesis.estimate(model, 0.0, tail="lower", budget=200, method=NO_PROCESS, seed=0)
+    drivers = by_name(result.drivers())
     assert drivers["q"].clear
     assert not drivers["idle"].clear
     assert [drivers["q"].median, drivers["idle"].median] == pytest.approx([150, 7], rel=1e-6)
@@ -153,9 +155,8 @@ def test_the_design_point_is_that_of_the_nearest_region_not_the_likeliest():
 @pytest.mark.slow
 def test_at_a_corner_the_nearest_failed_run_stands_in():
     laws = {"a": stats.norm(), "b": stats.norm()}
-    point = study(
-        cesis.from_function(lambda a, b: np.minimum(a - 2, b - 2.5), laws), 0.0
-    ).design_point()
+    model = cesis.from_function(lambda a, b: np.minimum(a - 2, b - 2.5), laws)
+    point = study(model, 0.0, method=NO_PROCESS).design_point()
     assert not point.supported
     assert agrees(point["a"], point.std_error["a"], 2.0)
     assert agrees(point["b"], point.std_error["b"], 2.5)

@@ -7,10 +7,12 @@ The rest are drawn from strata that the process marks out, and they alone give t
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
 import torch
+from scipy import special
 from torch import Tensor
 from torch.nn.functional import logsigmoid
 
@@ -21,11 +23,12 @@ from cesis_torch.methods.adaptive.proposal import region
 from cesis_torch.methods.adaptive.proposal.region import Region
 from cesis_torch.methods.adaptive.protocols import Learner
 from cesis_torch.methods.adaptive.surrogate import glitches
+from cesis_torch.methods.adaptive.surrogate.kriging import Kriging
 from cesis_torch.methods.adaptive.surrogate.replication import REPLICATED_RUNS
 from cesis_torch.methods.adaptive.system.kriging import fit_learner, learnt_events
 from cesis_torch.methods.base import Context
 from cesis_torch.methods.pooling import pooling_weight
-from cesis_torch.methods.state import Slot
+from cesis_torch.methods.state import Slot, State
 
 LEARNING_SHARE = 0.7  # Of a stage's runs. The error falls faster by learning than by sampling.
 MOST_LEARNING = 220  # Runs in a stage, about what the process can hold.
@@ -39,6 +42,7 @@ RUNS_A_REPEAT = 200  # Of the budget, for each outlier that is run again to see 
 MOST_DIPS = 2  # Checked besides as many as those. At a kink or a jump, every round has one.
 HOPELESS = 0.5  # A `Region.uncertain_share` at which the regression does as well.
 MOST_BUDGET = 20_000  # Past it, the regression's error is as small as that of integration.
+MOST_AIMS, AIM_TOLERANCE = 3, 0.05  # Fits in a round, and about how well candidates give P.
 POOL = 1600  # Candidates, times the root of the runs and up to four inputs.
 POOL_WORK = 2.5e7  # Candidates times the process's runs: about half a second.
 
@@ -79,14 +83,21 @@ class Stage(NamedTuple):
     explored: Tensor
 
 
-STAGE = Slot("stage", Stage)
+class Forecast(NamedTuple):
+    """The level aimed at, and the process's own probability of it, which no run has checked."""
+
+    level: Tensor
+    probability: Tensor
+
+
+STAGE, FORECAST = Slot("stage", Stage), Slot("forecast", Forecast)
 
 
 def suits(context: Context) -> bool:
     """Whether a Gaussian process can learn this output. Once it cannot, it is not tried again."""
-    if not context.rounds or context.probability is not None:
+    if not context.rounds or context.inputs.dimension > MANY_INPUTS:
         return False
-    if context.inputs.dimension > MANY_INPUTS or context.rounds[0].log_ratios is not None:
+    if context.rounds[0].log_ratios is not None:
         return False
     if (2 * context.spent if context.target_cov else context.budget) > MOST_BUDGET:
         return False
@@ -99,14 +110,14 @@ def suits(context: Context) -> bool:
     return all(runs.graded and runs.repeats > 0 and runs.scatter <= most for runs in each)
 
 
-def plan_actively(context: Context, spread: float) -> Plan | None:
+def plan_actively(context: Context, spread: float, *, swept: bool = False) -> Plan | None:
     """One round. None if the process cannot learn the limit state.
 
     A stage first adds runs to the experimental design, until the region is ``settled`` and no
     exploring runs are ``owed``, or its room ends. It then measures ``P`` in one stratified round.
     """
-    training, (model, kernels) = training_set(context), fit_learner(context)
-    found = region.find(context, model.log_odds, training, spread)
+    context, model, kernels, found = _learn(context, spread, swept=swept)
+    training = training_set(context)
     stage = STAGE.read(context)
     measured, explored = (0, 0) if stage is None else (int(stage.measured), int(stage.explored))
     end = _stage_end(context, measured)
@@ -114,7 +125,7 @@ def plan_actively(context: Context, spread: float) -> Plan | None:
     settled = found.uncertain_share < max(ENOUGH, (context.target_cov or 0) / 2)
     room = (_learning_end(context, measured, end) - context.spent) // context.batch * context.batch
     learns = room >= max(context.batch, 2) and not (settled and owed <= 0)
-    noisy = _scatter(context) > SLIGHT_NOISE
+    noisy = scatter(context) > SLIGHT_NOISE
     uncertain = found.uncertain_share > HOPELESS
     if uncertain and _is_training_futile(context, noisy=noisy, learns=learns):
         return None
@@ -133,13 +144,42 @@ def plan_actively(context: Context, spread: float) -> Plan | None:
         size = end - context.spent
         size = min(size, FEWEST_MEASURED) if context.target_cov and not measured else size
         runs = schedule.whole_batches(size, context.remaining, context.batch)
-        plan, measured = _measure(context, model, found, runs), context.spent + runs
+        plan = measure(context, model.log_odds, model.cost, found, runs)
+        plan, measured = _with_warning(context, model, plan), context.spent + runs
+        if context.probability is not None:  # The level found will cut through some stratum.
+            plan = replace(plan, doubt=math.hypot(plan.doubt, AIM_TOLERANCE / 4))
     stage = Stage(*plan.points.new_tensor([measured, explored]))
     state = {**STAGE.write(stage), **kernels, **found.state}
+    if not swept:
+        forecast = context.event.level, special.ndtr(-found.beta)
+        state |= FORECAST.write(Forecast(*plan.points.new_tensor(forecast)))
     return replace(plan, proposal=found.proposal.distribution, state=state)
 
 
-def _scatter(context: Context) -> float:
+def _learn(
+    context: Context, spread: float, *, swept: bool
+) -> tuple[Context, Learner, State, Region]:
+    """Fit the process and find its region. Under a ``probability``, move the level to have it."""
+    aim, last = context.probability, FORECAST.read(context)
+    level = context.event.level if aim is None or last is None else float(last.level)
+    for _ in range(MOST_AIMS):
+        if aim is not None:
+            event = replace(context.event, threshold=context.event.sign * level)
+            context = replace(context, event=event)
+        model, kernels = fit_learner(context)
+        found = region.find(context, model.log_odds, training_set(context), spread, swept=swept)
+        if aim is None or not isinstance(model, Kriging):
+            break
+        severity, order = model.severity(found.points).sort(descending=True)
+        passed = found.log_weights[order].exp().cumsum(0) / (aim * len(order))
+        if abs(float(passed[(severity > level).sum().clamp(min=1) - 1]) - 1) < AIM_TOLERANCE:
+            break
+        level = float(severity[(passed < 1).sum().clamp(max=len(order) - 1)])
+    return context, model, kernels, found
+
+
+def scatter(context: Context) -> float:
+    """That of repeated runs, for the noisiest output."""
     return max(training_set(context, event).scatter for event in learnt_events(context.event))
 
 
@@ -182,25 +222,32 @@ def _learning_end(context: Context, measured: int, end: int) -> int:
     return min(measured + learning, end - max(context.batch, FEWEST_STRATA))
 
 
-def _measure(context: Context, model: Learner, found: Region, runs: int) -> Plan:
+def measure(
+    context: Context, odds_at: Callable[[Tensor], Tensor], cost: int, found: Region, runs: int
+) -> Plan:
     """Stratified importance sampling: one run from each stratum of the process's log odds."""
     pool = POOL * math.sqrt(context.spent + runs) * min(context.inputs.dimension, 4)
-    pool = min(pool, POOL_WORK / (model.cost + 60))  # A draw costs as 60 runs do.
+    pool = min(pool, POOL_WORK / (cost + 60))  # A draw costs as 60 runs do.
     pool = pool if runs == context.remaining or context.target_cov else pool / 4
     size = 2 ** round(math.log2(max(pool, 4 * runs) / strata.POOL_REPLICATES))
     drawn = found.proposal.draw(strata.POOL_REPLICATES, size, context.generator)
-    log_odds = model.log_odds(drawn.points)
+    drawn = drawn._replace(log_weights=drawn.log_weights + found.balance(drawn.points))
+    log_odds = odds_at(drawn.points)
     order = log_odds.argsort(stable=True)
     log_odds = log_odds.clamp(-200, 200)
     rates, preference = _allocate(drawn.log_weights, log_odds, order, drawn.defensive_rates)
     draws = strata.pick(drawn, log_odds, order, rates, preference, runs, context.generator)
     efficiency = ((context.spent + runs) / context.budget) ** 1.5  # Later stages know more.
     plan = draws.plan(pooling_weight(context, runs, efficiency))
+    return plan.scaled(-found.balance(plan.points))
+
+
+def _with_warning(context: Context, model: Learner, plan: Plan) -> Plan:
     if context.inputs.dimension <= COVERED_INPUTS:
-        unlearnt = draws.doubt > MOST_COV
+        unlearnt = plan.doubt > MOST_COV
     else:
-        surprised = context.spent + runs < SELF_CHECKING and model.is_surprised()
-        unlearnt = surprised or draws.doubt > MOST_COV_UNCOVERED
+        surprised = context.spent + len(plan) < SELF_CHECKING and model.is_surprised()
+        unlearnt = surprised or plan.doubt > MOST_COV_UNCOVERED
     note = UNLEARNT if context.known is None else UNLEARNT_WITH_KNOWN
     return replace(plan, notes=(note,) * unlearnt)
 

@@ -16,7 +16,7 @@ from pyro.poutine.runtime import get_plates
 from torch import Tensor
 from torch.distributions import Distribution
 
-from cesis_torch.estimation.records import Space
+from cesis_torch.estimation.records import Plan, Space
 from cesis_torch.mixtures.distributions import normal_log_density
 from cesis_torch.mixtures.tilt import Tilt
 from cesis_torch.model.calls import sites
@@ -29,6 +29,22 @@ from cesis_torch.model.noise.seeding import isolated, start_run
 from cesis_torch.model.simulator import Simulator
 
 _PLAIN_DRAWS, _VECTORIZED_DRAWS, _MOST_REDRAWS = 2**12, 2**16, 1000
+
+
+def guide_of(simulator: Simulator | None, plan: Plan) -> Callable[..., dict[str, Tensor]]:
+    """The guide that draws as this round did."""
+    if simulator is None:
+        raise ValueError(
+            "A guide needs the model, which a file does not hold. Give it when you load: "
+            "Result.load(path, model). `failures(n)` draws failing inputs without it."
+        )
+    if plan.proposal is None and not isinstance(plan.space, Tilt) and plan.log_weights.any():
+        raise ValueError(
+            "This result has no guide. Its last round has no proposal, as under splitting; or "
+            "the proposal was your own code, which a file does not hold. `failures(n)` draws "
+            "failing inputs without one."
+        )
+    return make_guide(simulator, plan.proposal, plan.space)
 
 
 def make_guide(

@@ -18,6 +18,7 @@ from torch.nn.functional import logsigmoid
 from cesis_torch.estimation.estimator import effective_size
 from cesis_torch.methods.adaptive.evidence import TrainingSet
 from cesis_torch.methods.adaptive.proposal import markov_chains
+from cesis_torch.methods.adaptive.proposal.balance import BALANCE, Balance
 from cesis_torch.methods.adaptive.proposal.cross_entropy import LAST_FIT, LastFit, tempered, widened
 from cesis_torch.methods.adaptive.proposal.defensive import Component, DefensiveMixture
 from cesis_torch.methods.adaptive.proposal.exploration import scale_to_reach, wide_mixture
@@ -41,6 +42,7 @@ class Region(NamedTuple):
     Attributes:
         beta: The reliability index by the process.
         uncertain_share: ``E[3 s (1 - s)] / E[s]``, the part of ``P`` that is not yet classified.
+        balance: In a sweep, the weights include it, and so do the two figures.
     """
 
     proposal: DefensiveMixture
@@ -49,11 +51,17 @@ class Region(NamedTuple):
     log_odds: Tensor
     beta: float
     uncertain_share: float
+    balance: Balance
     state: State
 
 
 def find(
-    context: Context, log_odds: Callable[[Tensor], Tensor], training: TrainingSet, spread: float
+    context: Context,
+    log_odds: Callable[[Tensor], Tensor],
+    training: TrainingSet,
+    spread: float,
+    *,
+    swept: bool = False,
 ) -> Region:
     """Fit a mixture to ``f s`` plus the uncertain mass ``3 f s (1 - s)``, by the process."""
     dimension, generator = context.inputs.dimension, context.generator
@@ -62,8 +70,6 @@ def find(
     fitted = widened(anchors)
     if last is not None and last.basis.shape == basis.shape:
         fitted = SubspaceMixture(**last._asdict()).rebased(basis)
-    # A covariance has so many entries among many inputs that few components can have one.
-    orders = (8,) if dimension <= 4 else (1, 2, 4) if dimension <= 10 else (1, 2)
     uncovered = chain_ends = basis[:0]
     if context.uses("markov-chains"):
         chain_ends = markov_chains.walk_inwards(
@@ -74,22 +80,35 @@ def find(
         points, log_weights, _ = draw_replicates(source, 1, CANDIDATES, generator)
         odds = log_odds(points)
         importance = log_weights + logsigmoid(odds)
+        log_probability = float(importance.logsumexp(0)) - math.log(CANDIDATES)
+        balance = Balance.of(points, importance) if swept else Balance()
+        log_weights, importance = log_weights + balance(points), importance + balance(points)
         uncertain = log_weights + logsigmoid(odds) + logsigmoid(-odds) + math.log(3)
         log_mass = float(importance.logsumexp(0))
         log_target = importance.logaddexp(
             uncertain - (uncertain.logsumexp(0) - log_mass).clamp(min=0)
         )
-        fitted = fit_in_subspace(points, _flattened(log_target), basis, generator, orders, 0.05)
+        fitted = fit_to(points, log_target, generator)
         plain = _defended(fitted, anchors, basis[:0], spread).distribution
         before = len(uncovered)
-        uncovered = markov_chains.neglected(chain_ends, plain, log_mass - math.log(CANDIDATES))
+        uncovered = markov_chains.neglected(chain_ends, plain, log_probability)
         if effective_size(log_target) > ENOUGH_CANDIDATES and (before or not len(uncovered)):
             break
     beta = -float(special.ndtri_exp(min(log_mass - math.log(CANDIDATES), math.log(0.5))))
     uncertain_share = math.exp(min(float(uncertain.logsumexp(0)) - log_mass, 50))
-    state = LAST_FIT.write(LastFit(**fitted.tensors()))
+    state = LAST_FIT.write(LastFit(**fitted.tensors())) | BALANCE.write(balance)
     proposal = _defended(fitted, anchors, uncovered, spread)
-    return Region(proposal, points, log_weights, odds, min(beta, FARTHEST), uncertain_share, state)
+    beta = min(beta, FARTHEST)
+    return Region(proposal, points, log_weights, odds, beta, uncertain_share, balance, state)
+
+
+def fit_to(points: Tensor, log_target: Tensor, generator: torch.Generator) -> SubspaceMixture:
+    """One cross-entropy step towards the density that these log weights give to the points."""
+    dimension = points.shape[1]
+    basis = torch.eye(dimension, dtype=points.dtype, device=points.device)
+    # A covariance has so many entries among many inputs that few components can have one.
+    orders = (8,) if dimension <= 4 else (1, 2, 4) if dimension <= 10 else (1, 2)
+    return fit_in_subspace(points, _flattened(log_target), basis, generator, orders, 0.05)
 
 
 def _flattened(log_weights: Tensor) -> Tensor:

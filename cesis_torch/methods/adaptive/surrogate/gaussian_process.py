@@ -14,6 +14,7 @@ study fits dozens of small processes and automatic differentiation would be most
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from operator import attrgetter
 from typing import Literal, NamedTuple
@@ -22,12 +23,14 @@ import numpy as np
 import torch
 from scipy import optimize
 from torch import Tensor
+from torch.nn.functional import normalize
 
 from cesis_torch.methods.adaptive.surrogate.units import Units
 
 SQUARE, TREND, NUGGET, WARP = 3, 4, 8, 9  # Places among the log parameters. The lengths follow.
 JITTER = 1e-11  # Of the kernel's diagonal, so that its factor exists in float64.
 BLOCK_NUMBERS = 2**16  # Entries of a cross-covariance that stay in the processor's cache.
+ANCHOR_NUGGET = 1e-3  # Of a correlation. A posterior covariance has lost most of its digits.
 LENGTH_SPREAD = 1.0  # The prior's, of a log length about their mean.
 COLD_STEPS, WARM_STEPS = 40, 10  # A refit starts from the last, and the next goes on from it.
 # Nats that a refit gains when new runs refute the last kernel, as a second failure mode does.
@@ -72,6 +75,10 @@ class Kernel:
     def warped(self, margins: Tensor) -> Tensor:
         knee = self.parameters[WARP].exp()
         return knee * (margins / knee).asinh()
+
+    def unwarped(self, warped: Tensor) -> Tensor:
+        knee = self.parameters[WARP].exp()
+        return knee * (warped / knee).clamp(-100, 100).sinh()
 
     def features(self, points: Tensor) -> tuple[Tensor, Tensor]:
         """``z``, and the features whose products are the kernel's linear terms."""
@@ -130,6 +137,36 @@ class Process:
         features = self.kernel.features(points)
         whitened = self.kernel.between(features, self._features) @ self._whiten
         return self.kernel.between(features, features) - whitened @ whitened.T
+
+    def paths(self, anchors: Tensor, normals: Tensor) -> Callable[[Tensor], tuple[Tensor, Tensor]]:
+        """A function that gives the ``(n,)`` mean and ``(n, k)`` smooth draws of its error.
+
+        Each is the error's regression on its values at the ``(m, d)`` anchors, which the ``(m, k)``
+        normals decide. It is scaled up to the whole variance at each point, so what the anchors do
+        not explain counts as correlated too, and never averages out over many points.
+        """
+        features = self.kernel.features(anchors)
+        whitened = self.kernel.between(features, self._features) @ self._whiten
+        spreads = self.predict(anchors)[1].sqrt()
+        correlation = self.covariance(anchors) / spreads / spreads[:, None]
+        factor = _factor(correlation.clamp(-1, 1).fill_diagonal_(1), ANCHOR_NUGGET)
+        loadings = torch.linalg.solve_triangular(factor, (1 / spreads).diag(), upper=False).T
+
+        def block(points: Tensor) -> tuple[Tensor, Tensor]:
+            own = self.kernel.features(points)
+            cross, prior = self.kernel.between(own, self._features), self.kernel.diagonal(own)
+            known = cross @ self._whiten
+            shape = self.kernel.between(own, features).addmm_(known, whitened.T, alpha=-1)
+            variance = (prior - known.square_().sum(1)).maximum(JITTER * prior)
+            spread = (variance + self.kernel.units.guesswork(points) ** 2).sqrt()
+            return cross @ self._weights, spread[:, None] * (normalize(shape @ loadings) @ normals)
+
+        def at(points: Tensor) -> tuple[Tensor, Tensor]:
+            blocks = map(block, points.split(max(256, BLOCK_NUMBERS // len(self.targets))))
+            means, errors = map(torch.cat, zip(*blocks, strict=True))
+            return means, errors
+
+        return at
 
     def leave_one_out(self) -> tuple[Tensor, Tensor]:
         """Each run's mean and variance, with its noise, given all the other runs."""

@@ -22,13 +22,14 @@ from cesis_torch.methods.adaptive.surrogate.gaussian_process import (
     Process,
     fit_kernel,
 )
-from cesis_torch.methods.adaptive.surrogate.kriging import margin_scales, spanning
+from cesis_torch.methods.adaptive.surrogate.kriging import Scale, margin_scales, spanning
 from cesis_torch.methods.adaptive.surrogate.power_tail import StudentTail, fit_student_tail
 from cesis_torch.methods.adaptive.surrogate.units import fit_units
 from cesis_torch.methods.base import Context
 from cesis_torch.methods.state import Slot, State
 
 KERNEL_RUNS = 160  # The kernels are fitted to so many: that is most of the time.
+MOST_RUNS = 600  # The processes are conditioned on so many. Their time grows as the cube.
 REFIT = 1.9  # They are fitted again once the runs have about doubled.
 MEAN_SIZE = math.sqrt(2 / math.pi)  # Of a standard normal.
 LARGEST_RESIDUAL = 5.0  # In mean sizes, so that one outlier does not set the noise's level.
@@ -79,8 +80,13 @@ KERNELS = Slot("heteroscedastic", Kernels)
 
 @dataclass(frozen=True)
 class NoisyProcess:
-    """The warped margin is ``mean`` plus noise of the size ``exp(offset + spread)``."""
+    """The warped margin is ``mean`` plus noise of the size ``exp(offset + spread)``.
 
+    ``residuals`` are the runs' leave-one-out errors, standardised.
+    """
+
+    scale: Scale
+    residuals: Tensor
     mean: Process
     spread: Process
     offset: float
@@ -107,15 +113,18 @@ def fit_noisy_process(
     last: Kernels | None = None,
 ) -> NoisyProcess:
     """Fit the mean, the noise's size to its residuals, then both again. Early runs come first."""
-    units, rows = fit_units(points, values), spanning(severity, level, KERNEL_RUNS)
+    units, kept = fit_units(points, values), spanning(severity, level, MOST_RUNS).sort().values
+    points, severity = points[kept], severity[kept]
+    rows = spanning(severity, level, KERNEL_RUNS)
     scales = list(margin_scales(severity, level).values())
     if last is None or last.scale >= len(scales):
-        fits = [fit_kernel(Margins(points, y).at(rows), units, "noisy") for y, _ in scales]
-        scale = min(range(len(fits)), key=lambda i: fits[i][1] - float(scales[i][1][rows].sum()))
+        fits = [fit_kernel(Margins(points, s.margins).at(rows), units, "noisy") for s in scales]
+        slopes = [float(s.log_slopes[rows].sum()) for s in scales]
+        scale = min(range(len(fits)), key=lambda i: fits[i][1] - slopes[i])
         kernel, last = fits[scale][0], None
     else:
         kernel, scale = Kernel(last.mean, units), int(last.scale)
-    runs = Margins(points, scales[scale][0])
+    runs = Margins(points, scales[scale].margins)
     fitted_to = len(points) if last is None or len(points) >= REFIT * last.runs else int(last.runs)
 
     # A start on the logarithm of the residuals' size, then a scoring step of gamma regression.
@@ -144,7 +153,10 @@ def fit_noisy_process(
         kernel.parameters, spread_kernel.parameters, *points.new_tensor([scale, fitted_to])
     )
     power = fit_student_tail(residuals, -predicted / variance.sqrt())
-    return NoisyProcess(mean, spread, offset, (float(low), float(high)), tail, power, kernels)
+    bounds = float(low), float(high)
+    return NoisyProcess(
+        scales[scale], residuals, mean, spread, offset, bounds, tail, power, kernels
+    )
 
 
 def _refitted(kernel: Kernel, runs: Margins) -> Kernel:

@@ -39,9 +39,25 @@ class Kernels(NamedTuple):
     logarithmic: Tensor | None = None
 
 
+class Scale(NamedTuple):
+    """Severities as finite margins of about unit size, positive on failure, and the way back."""
+
+    margins: Tensor
+    log_slopes: Tensor
+    level: float
+    unit: float
+    logarithmic: bool
+
+    def severity(self, margins: Tensor) -> Tensor:
+        if not self.logarithmic:
+            return self.level + self.unit * margins
+        return self.level * (math.copysign(self.unit, self.level) * margins).clamp(max=300).exp()
+
+
 @dataclass(frozen=True)
 class Kriging:
     process: Process
+    scale: Scale
     kernels: Kernels
     paired: Tensor
 
@@ -58,6 +74,10 @@ class Kriging:
         mean, variance = self.process.predict(points)
         kernel = self.process.kernel
         return _log_odds(mean, variance + kernel.nugget + kernel.units.guesswork(points) ** 2)
+
+    def severity(self, points: Tensor) -> Tensor:
+        """The median of the prediction."""
+        return self.scale.severity(self.process.kernel.unwarped(self.process.mean(points)))
 
     def outlier(self) -> Tensor:
         """The point of the run that lies highest above what the others predict, if far above."""
@@ -95,17 +115,18 @@ def fit_kriging(
     near = _near(training, level) & ~glitches.overruled(training.points, training.severity)
     points, severity = training.points[near], training.severity[near]
     units, rows = fit_units(points, training.values[near]), spanning(severity, level, KERNEL_RUNS)
-    fits: dict[str, tuple[float, Kernel, Tensor]] = {}
-    for name, (margins, log_slopes) in margin_scales(severity, level).items():
+    fits: dict[str, tuple[float, Kernel, Scale]] = {}
+    for name, scale in margin_scales(severity, level).items():
         start = None if last is None else getattr(last, name)
         if last is None or start is not None or (not fits and name == "logarithmic"):
-            some = Margins(points, margins).at(rows)
+            some = Margins(points, scale.margins).at(rows)
             kernel, loss = fit_kernel(some, units, "exact", start, afresh=afresh)
-            fits[name] = loss - float(log_slopes[rows].sum()), kernel, margins
+            fits[name] = loss - float(scale.log_slopes[rows].sum()), kernel, scale
     if not fits:  # An output of the other sign has ruled out the logarithm.
         return fit_kriging(training, level)
-    least, kernel, margins = min(fits.values(), key=lambda fit: fit[0])
+    least, kernel, scale = min(fits.values(), key=lambda fit: fit[0])
     kept = {name: fit[1].parameters for name, fit in fits.items() if fit[0] < least + CLEAR_LOSS}
+    margins = scale.margins
     runs = Margins(points, margins)
     if len(rows) < len(points):
         rows = spanning(severity, level, ADDED_RUNS // 2 + 4 * points.shape[1])
@@ -119,9 +140,8 @@ def fit_kriging(
             break
         rows = torch.cat([rows, certainty.topk(room, largest=False).indices])
         process = Process(kernel, runs.at(rows))
-    return Kriging(
-        process, Kernels(**kept), training.points[torch.cat(glitches.pairs(training.points))]
-    )
+    paired = training.points[torch.cat(glitches.pairs(training.points))]
+    return Kriging(process, scale, Kernels(**kept), paired)
 
 
 def _near(training: TrainingSet, level: float) -> Tensor:
@@ -138,24 +158,22 @@ def _relative_density(points: Tensor, margins: Tensor) -> Tensor:
     return (log_density - likeliest).clamp(min=-SETTLED / 2)
 
 
-def margin_scales(severity: Tensor, level: float) -> dict[str, tuple[Tensor, Tensor]]:
-    """Finite margins of about unit size, positive on failure, each with its log derivative.
-
-    An output that keeps the threshold's sign is tried as a logarithm too.
-    """
+def margin_scales(severity: Tensor, level: float) -> dict[str, Scale]:
+    """The output's own scale; and the logarithm, if the output keeps the threshold's sign."""
     finite = severity[severity.isfinite()]
     scales = {"own": (severity - level, torch.zeros_like(severity))}
     if level and (finite / level > 0).all():
         size = severity.nan_to_num(posinf=level, neginf=level).abs().log()
         logarithm = math.copysign(1, level) * (size - math.log(abs(level)))
         scales["logarithmic"] = torch.where(severity.isfinite(), logarithm, severity), -size
+    found = {}
     for name, (margins, log_slopes) in scales.items():
         # The first runs set the unit: later ones crowd at 0, and a warm start needs it steady.
         sizes = margins[margins.isfinite() & (margins != 0)][:16].abs()
         unit = float(sizes.median()) if len(sizes) else 1.0
         margins = (margins / unit).nan_to_num(posinf=1.0, neginf=-1.0).clamp(-1e12, 1e12)
-        scales[name] = margins, log_slopes - math.log(unit)
-    return scales
+        found[name] = Scale(margins, log_slopes - math.log(unit), level, unit, name != "own")
+    return found
 
 
 def spanning(severity: Tensor, level: float, most: int) -> Tensor:

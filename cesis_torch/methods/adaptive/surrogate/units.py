@@ -6,7 +6,10 @@ The maps are interpolated from the runs, so that a candidate still costs no call
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
+from typing import Any
 
 import numpy as np
 import torch
@@ -59,26 +62,31 @@ def fit_units(points: Tensor, values: Tensor | None) -> Units:
     return Units(points.new_tensor(table), span)
 
 
-def _tabulated(coordinates: np.ndarray, values: np.ndarray, grid: np.ndarray) -> np.ndarray:
-    """One input's standardised values on ``grid``, by a spline. ``grid`` itself if it has none."""
+def own_map(coordinates: np.ndarray, values: np.ndarray) -> Callable[[np.ndarray], Any] | None:
+    """An input as a spline of its own coordinate. None for a count, or if others move it too."""
     reached = np.isfinite(values)
     coordinates, values = coordinates[reached], values[reached]
     _, rows = np.unique(np.round(coordinates / LEAST_GAP), return_index=True)
     rows = rows[np.diff(coordinates[rows], prepend=-np.inf) > LEAST_GAP / 2]
-    knots, heights = coordinates[rows], values[rows]
-    steps = np.diff(heights)
-    if len(knots) < FEWEST_KNOTS or not ((steps >= 0).all() or (steps <= 0).all()):
-        return grid  # It depends on other inputs too.
-    if (steps == 0).mean() > 0.25:
-        return grid  # It is a count.
-    spline = CubicSpline(knots, heights)
-    line = _continued(spline, knots[0], knots[-1], grid)
+    knots, steps = coordinates[rows], np.diff(values[rows])
+    is_monotone = (steps >= 0).all() or (steps <= 0).all()
+    if len(knots) < FEWEST_KNOTS or not is_monotone or (steps == 0).mean() > 0.25:
+        return None
+    return partial(_continued, CubicSpline(knots, values[rows]), knots[0], knots[-1])
+
+
+def _tabulated(coordinates: np.ndarray, values: np.ndarray, grid: np.ndarray) -> np.ndarray:
+    """One input's standardised values on ``grid``. ``grid`` itself if it has no map of its own."""
+    if (to_values := own_map(coordinates, values)) is None:
+        return grid
+    reached = np.isfinite(values)
+    coordinates, values, line = coordinates[reached], values[reached], to_values(grid)
     low, middle, high = np.interp([-1, 0, 1], grid, line)
-    if not np.abs(heights - middle).max() < MOST_STRETCH * abs(high - low) / 2:
+    if not np.abs(values - middle).max() < MOST_STRETCH * abs(high - low) / 2:
         return grid
     # A normal input is its coordinate exactly, which spares the spline's own error.
-    straight = np.polyval(np.polyfit(knots, heights, 1), knots)
-    if np.allclose(heights, straight, 0, 1e-4 * abs(high - low)):
+    straight = np.polyval(np.polyfit(coordinates, values, 1), coordinates)
+    if np.allclose(values, straight, 0, 1e-4 * abs(high - low)):
         return grid
     return (line - middle) / ((high - low) / 2)
 

@@ -60,12 +60,16 @@ def learnt_events(event: Event) -> tuple[Event, ...]:
     return event.parts if len(event.parts) <= MOST_FITS else (event,)
 
 
+def kernel_slot(place: int) -> Slot[Kernels]:
+    return Slot(f"kriging{place or ''}", Kernels)
+
+
 def fit_learner(context: Context) -> tuple[Learner, State]:
     """The limit state's Gaussian processes, and their kernels for the next round to start from."""
     members, event = [], context.event
     state: dict[str, Tensor] = {}
     for place, part in enumerate(learnt_events(event)):
-        slot, training = Slot(f"kriging{place or ''}", Kernels), training_set(context, part)
+        slot, training = kernel_slot(place), training_set(context, part)
         afresh = len(context.rounds) % AFRESH == 0
         members.append(fit_kriging(training, part.level, slot.read(context), afresh=afresh))
         state |= slot.write(members[-1].kernels)

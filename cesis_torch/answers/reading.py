@@ -1,0 +1,133 @@
+"""What a result's answers rest on: the emulator's population if it is borne out, or the runs."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+from cesis_torch.answers.columns import Columns
+from cesis_torch.answers.curve import Curve
+from cesis_torch.answers.design_point import DesignPoint, find_design_point, in_normal_space
+from cesis_torch.answers.display import Rows
+from cesis_torch.answers.failures import Drivers, FailedRuns, find_drivers
+from cesis_torch.answers.modes import Modes, curve_of, find_modes
+from cesis_torch.answers.reweighting import is_reweighted
+from cesis_torch.answers.surrogate.design_point import emulated_design_point
+from cesis_torch.answers.surrogate.emulator import Emulator, obstacle
+from cesis_torch.answers.surrogate.inputs import InputMap, learn_inputs
+from cesis_torch.answers.surrogate.population import Population, populate
+from cesis_torch.answers.surrogate.prediction import Surrogate
+from cesis_torch.answers.surrogate.sobol import sobol_indices
+from cesis_torch.estimation.probability import Reporter
+from cesis_torch.estimation.records import Round
+from cesis_torch.methods.adaptive.proposal.balance import Balance
+from cesis_torch.methods.adaptive.schedule import SMALL_BUDGET
+from cesis_torch.storage.record import StudyRecord
+
+
+class Reading:
+    """``emulated`` is the population of a reweighted result, which has no emulator of its own."""
+
+    def __init__(
+        self, record: StudyRecord, reliable: bool, emulated: Sequence[Round] | None = None
+    ) -> None:
+        self._record, self._reliable, self._emulated = record, reliable, emulated
+        self._curves: dict[int, Curve] = {}
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Reading, (self._record, self._reliable, self._emulated)  # The rest is a cache.
+
+    @property
+    def surrogate(self) -> Surrogate:
+        if self._emulator is None or self._inputs is None:
+            reason = self._obstacle or "an input is discrete, a mixture, or depends on noise"
+            raise ValueError(f"This result has no surrogate to predict with: {reason}.")
+        return Surrogate(self._emulator, self._inputs, self._record)
+
+    @cached_property
+    def population(self) -> Population | None:
+        """The one that answers. With many runs none does, since those need no assumption."""
+        return self._checked if self._record.round_runs <= SMALL_BUDGET else None
+
+    def curve(self, place: int) -> Curve:
+        if place not in self._curves:
+            record = self._record
+            curve = curve_of(record.rounds, record.event, place, self._reliable)
+            if self._rounds is not record.rounds:
+                reporter = Reporter(self._rounds, record.event.parts[place])
+                is_anchored = len(record.event.parts) == 1 and self._emulated is None
+                curve = Curve(reporter, self._reliable, runs=curve, anchored=is_anchored)
+            self._curves[place] = curve
+        return self._curves[place]
+
+    @cached_property
+    def modes(self) -> Modes:
+        event = self._record.event
+        curves = map(self.curve, range(len(event.parts)))
+        return find_modes(self._rounds, event, curves, self._reliable)
+
+    @cached_property
+    def drivers(self) -> Drivers:
+        record, columns = self._record, Columns(self._record.layout)
+        event, rounds = record.event, self._emulated
+        normal, left = in_normal_space(FailedRuns(record.rounds, event), record), columns.places
+        if self.population is not None and self._inputs is not None:
+            rounds = self.population.rounds(self._inputs.values(self.population.points))
+        found = []
+        if rounds is not None:  # Recorded sites have no emulator.
+            inputs, left = left[: record.layout.width], left[record.layout.width :]
+            found = find_drivers(rounds, event, columns, inputs, normal, self._reliable)
+        balanced = Reporter(record.rounds, event).balanced
+        found += find_drivers(balanced, event, columns, left, normal, self._reliable)
+        drivers = Drivers(sorted(found, key=lambda driver: -driver.influence))
+        drivers.sobol = Rows(() if self._checked is None else sobol_indices(self._checked))
+        return drivers
+
+    def design_point(self) -> DesignPoint:
+        record = self._record
+        if self.population is not None and self._inputs is not None:
+            return emulated_design_point(self.population, self._inputs)
+        return find_design_point(FailedRuns(record.rounds, record.event), record, self._reliable)
+
+    @cached_property
+    def _rounds(self) -> Sequence[Round]:
+        if self.population is not None:
+            return self.population.rounds()
+        return self._emulated or self._record.rounds
+
+    @cached_property
+    def _obstacle(self) -> str | None:
+        if is_reweighted(self._record.settings):
+            return "it is reweighted. Ask the result that it came from"
+        return obstacle(self._record)
+
+    @cached_property
+    def _emulator(self) -> Emulator | None:
+        return None if self._obstacle else Emulator(self._record)
+
+    @cached_property
+    def _inputs(self) -> InputMap | None:
+        return learn_inputs(self._record)
+
+    @cached_property
+    def _checked(self) -> Population | None:
+        """None too if runs broke, or if noise may do what no Gaussian process would."""
+        record = self._record
+        if self._obstacle or not self._reliable or record.layout.noise_values:
+            return None
+        reporter = Reporter(record.rounds, record.event)
+        measured = reporter.estimate()
+        finite = all(r.runs.outputs.isfinite().all() for r in record.rounds)
+        if (
+            not (finite and 0 < measured.value < 0.5)
+            or reporter.jumps.runs
+            or measured.draws.std_error
+        ):
+            return None
+        if (aim := record.settings.get("probability")) is not None:
+            measured = replace(measured, value=aim)  # The threshold was found to have it.
+        assert self._emulator is not None
+        population = populate(self._emulator, record, measured, Balance())
+        return population if population.agrees else None

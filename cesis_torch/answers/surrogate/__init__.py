@@ -1,0 +1,1 @@
+"""Answers that read a study's Gaussian processes, where its runs alone are too few."""

@@ -1,0 +1,206 @@
+"""A large weighted sample of the inputs, whose outputs come from the emulator.
+
+It is a round like any other, so every answer reads it through the code that reads runs. Each
+quasi-random replicate stands in it twice: with the best guess of its outputs, and with one draw of
+that guess's error. The differences within these pairs give any answer its standard error.
+
+The weighted runs correct it: all margins are shifted, until it has the study's own unbiased
+estimate, and each draw until it is off by a draw of that estimate's error. They also check it: a
+shift that neither error explains is refused.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from cesis_torch.answers.surrogate.emulator import DRAWS, Emulator
+from cesis_torch.estimation import estimator
+from cesis_torch.estimation.estimator import Estimate
+from cesis_torch.estimation.records import Plan, Round
+from cesis_torch.estimation.runs import Runs
+from cesis_torch.methods.adaptive.proposal import region
+from cesis_torch.methods.adaptive.proposal.balance import Balance
+from cesis_torch.mixtures.distributions import normal_log_density
+from cesis_torch.mixtures.rqmc import draw_replicates, shifted_sobol
+from cesis_torch.mixtures.subspace import SubspaceMixture
+from cesis_torch.model.input_law import InputLaw, Scored
+from cesis_torch.storage.record import StudyRecord
+
+REPLICATE = 4096  # Points. All replicates together integrate to about 1% among 10 inputs.
+STEPS, CANDIDATES = 2, 4096  # Of the cross-entropy method, which starts at the study's proposal.
+NOISE_SPREAD = 2.0  # Of the first candidates' noise coordinates, which that proposal lacks.
+NEAR, FADING = 30.0, 0.3  # Points are even in log P within this factor, and thin out by this power.
+SLOW_THINNING = 16  # For a model that declares its inputs one row a call: errors grow fourfold.
+RAREST = 1e-12  # An output that fails still more seldom gets its points here.
+MOST_ERRORS = 3.5  # Standard errors between the emulator's probability and that of the runs.
+
+
+@dataclass(frozen=True)
+class Population:
+    """``n`` points of the emulator, in ``DRAWS`` replicates.
+
+    Attributes:
+        record: The study's own.
+        log_weights: Their mean over the replicates estimates a mean.
+        shifts: ``(1 + DRAWS,)``, added to the margins of the best guess and of each draw.
+        agrees: Whether the weighted runs bear the emulator out.
+    """
+
+    emulator: Emulator
+    record: StudyRecord
+    points: Tensor
+    log_weights: Tensor
+    replicates: Tensor
+    shifts: Tensor
+    agrees: bool = True
+
+    @cached_property
+    def margins(self) -> Tensor:
+        """``(2, n, outputs)``: the best guess at each point, and its replicate's draw."""
+        columns = self.emulator.margins(self.points) + self.shifts[:, None]
+        rows = torch.arange(len(columns), device=columns.device)
+        return torch.stack([columns[:, 0], columns[rows, 1 + self.replicates]])
+
+    @property
+    def failed(self) -> Tensor:
+        """``(2 n,)``, in the order of :meth:`rounds`."""
+        return self.emulator.system(self.margins).flatten() > 0
+
+    def rounds(self, values: Tensor | None = None, log_prior: Tensor | None = None) -> list[Round]:
+        """With the inputs' ``(n, width)`` values and their log density, if an answer needs them."""
+        last = self.record.rounds[-1].plan
+        plan = Plan(
+            self.points[:, : self.emulator.inputs].repeat(2, 1),
+            "normal",
+            self.log_weights.repeat(2),
+            torch.cat([self.replicates, self.replicates + DRAWS]),
+            2 * DRAWS,
+            1.0,
+            unseen_share=last.unseen_share,
+            emulated=True,
+        )
+        runs = Runs(
+            (self.points[:, :0] if values is None else values).repeat(2, 1),
+            self.emulator.outputs(self.margins).flatten(0, 1),
+            log_prior=None if log_prior is None else log_prior.repeat(2),
+        )
+        return [Round(plan, 0, runs)]
+
+    def drawn_by(self, law: InputLaw, *others: InputLaw) -> tuple[list[Round], Scored]:
+        """The rounds with the model's own values, and each row's density under its law.
+
+        There are fewer rows if it, or any of the ``others`` that will score them, is slow.
+        """
+        is_quick = all(each.is_vectorized for each in (law, *others))
+        some = self if is_quick else self.thinned(SLOW_THINNING)
+        drawn = law.draw(some.points[:, : self.emulator.inputs])
+        rounds = some.rounds(drawn.values, drawn.log_prior)
+        return rounds, Scored(*(torch.cat([column, column]) for column in drawn))
+
+    def at(self, points: Tensor) -> Population:
+        """The same weights and draws, at other points."""
+        return replace(self, points=points)
+
+    def only(self, rows: Tensor, log_factor: float = 0.0) -> Population:
+        points, log_weights = self.points[rows], self.log_weights[rows] + log_factor
+        replicates = self.replicates[rows]
+        some = replace(self, points=points, log_weights=log_weights, replicates=replicates)
+        return some.knowing(self.margins[:, rows])
+
+    def knowing(self, margins: Tensor) -> Population:
+        """Spare it computing its margins, which is most of any answer's time."""
+        vars(self)["margins"] = margins
+        return self
+
+    def thinned(self, factor: int) -> Population:
+        """The start of each replicate, which is quasi-random by itself."""
+        places = torch.arange(len(self.points), device=self.points.device) % REPLICATE
+        return self.only(places < REPLICATE // factor, math.log(factor))
+
+
+def populate(
+    emulator: Emulator, record: StudyRecord, measured: Estimate, balance: Balance
+) -> Population:
+    """``measured`` is the runs' estimate of the probability, under a sweep's ``balance``."""
+    generator = torch.Generator(record.rounds[0].plan.points.device).manual_seed(1)
+    points, log_weights = _draw(emulator, record.rounds[-1].plan.proposal, balance, generator)
+    replicates = torch.arange(DRAWS, device=points.device).repeat_interleave(REPLICATE)
+    log_weights = log_weights - math.log(REPLICATE)
+    raw = Population(emulator, record, points, log_weights, replicates, points.new_zeros(1 + DRAWS))
+
+    weights = (log_weights + balance(points)).exp().view(DRAWS, -1)
+    guess, drawn = emulator.system(raw.margins).view(2, DRAWS, -1)
+    own = estimator.round_mean(raw.rounds()[0], raw.failed * balance(points).exp().repeat(2))
+    gap = abs(own.value - measured.value) / measured.value
+    agrees = gap <= MOST_ERRORS * math.hypot(own.cov * own.value / measured.value, measured.cov)
+
+    shift = _shift(guess.flatten(), weights.flatten() / DRAWS, measured.value)
+    errors = torch.special.ndtri((replicates[::REPLICATE].double() + 0.5) / DRAWS)
+    factors = (measured.cov * errors / errors.square().mean().sqrt()).softmax(0) * DRAWS
+    wanted = (weights * (guess + shift > 0)).sum(1) * factors
+    shifts = torch.stack([shift, *map(_shift, drawn, weights, wanted)])
+
+    # Points are discrete, which leaves a last few parts in 10,000.
+    failed = torch.stack([guess + shift, drawn + shifts[1:, None]]) > 0
+    total = float((weights * failed).sum()) / (2 * DRAWS)
+    log_weights = log_weights + math.log(measured.value / (total or measured.value))
+    population = replace(raw, log_weights=log_weights, shifts=shifts, agrees=bool(agrees))
+    moves = torch.stack([shift.expand(len(points)), shifts[1 + replicates]])
+    return population.knowing(raw.margins + moves[..., None])
+
+
+def _shift(margins: Tensor, weights: Tensor, probability: Tensor | float) -> Tensor:
+    """What must be added to the margins for the positive ones to have this total weight."""
+    margins, order = margins.sort(descending=True)
+    passed = weights[order].cumsum(0) - weights[order] / 2
+    count = (passed < probability).sum().clamp(1, len(order) - 1)
+    return -(margins[count - 1] + margins[count]) / 2
+
+
+def _draw(
+    emulator: Emulator, start: Any, balance: Balance, generator: torch.Generator
+) -> tuple[Tensor, Tensor]:
+    """Points and their log weights. A swept parameter is left independent of the other inputs."""
+    points, log_weights, _ = draw_replicates(start, 1, CANDIDATES, generator)
+    noise = points.new_empty(CANDIDATES, emulator.dimension - emulator.inputs)
+    noise.normal_(std=NOISE_SPREAD, generator=generator)
+    ratios = normal_log_density(noise) - normal_log_density(noise / NOISE_SPREAD)
+    points = torch.cat([points, noise], 1)
+    log_weights = log_weights + (ratios + math.log(NOISE_SPREAD)).sum(1)
+    swept = int(balance.log_factors is not None)
+    for step in range(1, STEPS + 1):
+        margins = emulator.margins(points)[:, 0]
+        system = emulator.system(margins)
+        if swept:
+            target = (log_weights + balance(points)).masked_fill(system <= 0, -1e3)
+        else:
+            each = [_over_levels(column, log_weights) for column in margins.T]
+            target = (torch.stack(each).mean(0) + _over_levels(system, log_weights)).log()
+        mixture = _defended(region.fit_to(points[:, swept:], target, generator))
+        size = (DRAWS, REPLICATE) if step == STEPS else (1, CANDIDATES)
+        uniforms = shifted_sobol(*size, 1 + emulator.dimension, generator)
+        others = mixture.from_uniforms(uniforms[:, swept:], generator)
+        points = torch.cat([torch.special.ndtri(uniforms[:, :swept]), others], 1)
+        log_weights = normal_log_density(others).sum(1) - mixture.log_prob(others)
+    return points, log_weights
+
+
+def _over_levels(margins: Tensor, log_weights: Tensor) -> Tensor:
+    """Each candidate's share of a density that serves the levels on both sides of the threshold."""
+    weights, order = log_weights.exp() / len(margins), margins.argsort(descending=True)
+    beyond = torch.empty_like(weights).index_copy_(0, order, weights[order].cumsum(0))
+    probability = weights[margins > 0].sum().clamp(min=RAREST)
+    shares = weights / (beyond + probability / NEAR) / (1 + beyond / (NEAR * probability)) ** FADING
+    return shares / shares.sum()
+
+
+def _defended(fitted: SubspaceMixture) -> SubspaceMixture:
+    """With tails as heavy as the inputs' own, and points wherever the emulator may be wrong."""
+    wide = SubspaceMixture.spherical(fitted.basis, [(0.7, 1.0, 1.0), (0.3, 2.0, 2.0)])
+    return SubspaceMixture.blend([(0.55, fitted), (0.3, region.widened(fitted)), (0.15, wide)])
