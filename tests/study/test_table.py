@@ -41,7 +41,9 @@ def test_recorded_sites_appear_under_their_own_names(vectorized, tmp_path):
     assert torch.equal(draws["pressure"], 0.6 * draws["gusts"] ** 2)
     assert (draws["height"].dtype, draws["weight"].dtype) == (torch.int64, torch.bool)
     drivers = {driver.name: driver for driver in result.drivers()}
-    assert drivers["pressure[0]"].influence == pytest.approx(drivers["gusts[0]"].influence)
+    pressure, gust = drivers["pressure[0]"], drivers["gusts[0]"]
+    assert (pressure.rests_on, gust.rests_on) == ("runs", "surrogate")
+    assert abs(pressure.influence - gust.influence) < 4 * (pressure.std_error + gust.std_error)
     assert drivers["pressure[0]"].recorded > drivers["gusts[0]"].recorded
     assert "load" not in drivers
     assert cesis.repeat_run(tower, {k: v[0] for k, v in draws.items()}, 1) == draws["load"][0]

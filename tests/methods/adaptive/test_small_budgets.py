@@ -160,11 +160,12 @@ def test_every_answer_reads_the_same_weights(hundred):
     assert ((curve.low < tail(levels)) & (tail(levels) < curve.high)).all()
 
 
-def test_a_reweighted_result_does_not_inherit_the_small_error(hundred):
+def test_reweighted_runs_do_not_inherit_the_small_error(hundred, tmp_path):
     def shifted():
         pyro.sample("x", dist.Normal(torch.tensor([0.3, 0.0]), 1.0).to_event(1))
 
-    other = hundred.reweight(shifted)
+    hundred.reweight(shifted).save(tmp_path / "other.cesis")
+    other = cesis.Result.load(tmp_path / "other.cesis")  # A file holds the runs alone.
     assert holds(other, tail(3 - 0.3 / math.sqrt(2)))
     assert other.cov > 5 * hundred.cov
 
