@@ -16,7 +16,7 @@ from cesis_torch.problems.problem import BUDGET, Answer
 
 
 class Case(NamedTuple):
-    """A vectorized model that fails above ``threshold``, with the arguments of its study.
+    """A model that fails above ``threshold``, with the arguments of its study.
 
     ``answer_at`` is exact at lower thresholds too, where crude sampling can check it.
     """
@@ -28,6 +28,7 @@ class Case(NamedTuple):
     inputs: tuple[str, ...] | None = None
     state: str | None = None
     system: System = "any"
+    vectorized: bool = True
 
 
 def any_size(rng: np.random.Generator, least: float, most: float) -> int:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 import pyro
 import pyro.distributions as dist
@@ -117,11 +119,7 @@ def members(rng: np.random.Generator) -> Case:
 
 
 def claims(rng: np.random.Generator) -> Case:
-    """A sum of up to 45 lognormal claims. Its tail is one large claim, or many middling ones.
-
-    Claims are rounded to a fine grid and convolved. P sums the chances that each claim is the one
-    that takes the total past the threshold, so no small number comes from a difference.
-    """
+    """A sum of up to 45 lognormal claims. Its tail is one large claim, or many middling ones."""
     count, spread = any_size(rng, 2, 2**5.5), rng.uniform(0.3, 1.5)
     law = stats.lognorm(spread)
     last_node = count * law.mean() + law.isf(10 ** rng.uniform(-8, -4))
@@ -131,15 +129,41 @@ def claims(rng: np.random.Generator) -> Case:
         return pyro.sample("claims", claim.to_event(1)).sum(-1)
 
     def answer_at(level: float) -> Answer:
-        tails = law.sf((np.arange(CLAIM_CELLS + 1) + 0.5) * level / (CLAIM_CELLS + 0.5))
-        masses = -np.diff(tails, prepend=1.0)
-        beyond, below = tails[-1], masses
-        for _ in range(count - 1):
-            beyond += below @ tails[::-1]
-            below = signal.fftconvolve(below, masses)[: len(masses)]
-        return Answer(float(beyond))
+        return Answer(float(_passing_chances(law, level, count).sum()))
 
     return Case(model, last_node * (1 + 0.5 / CLAIM_CELLS), answer_at, any_budget(rng, count))
+
+
+def compound(rng: np.random.Generator) -> Case:
+    """The same for a Poisson number of claims, 1 to 30 on average: a site of changing length."""
+    rate, spread = 30 ** rng.random(), rng.uniform(0.5, 2.0)
+    law = stats.lognorm(spread)
+    level = 2 * rate * law.mean() + law.isf(10 ** rng.uniform(-7, -4))
+    claim = dist.LogNormal(torch.tensor(0.0).double(), spread)
+
+    def model() -> Tensor:
+        count = int(pyro.sample("count", dist.Poisson(torch.tensor(rate).double())))
+        return pyro.sample("claims", claim.expand([count]).to_event(1)).sum()
+
+    def answer_at(level: float) -> Answer:
+        comes = stats.poisson.sf(np.arange(int(3 * rate) + 30), rate)
+        return Answer(float(comes @ _passing_chances(law, level, len(comes))))
+
+    return Case(model, level, answer_at, inputs=("count", "claims"), vectorized=False)
+
+
+def _passing_chances(law: Any, level: float, count: int) -> np.ndarray:
+    """For each of so many claims, the chance that it is the one to take the total past ``level``.
+
+    Claims are rounded to a fine grid and convolved. No small number comes from a difference.
+    """
+    tails = law.sf((np.arange(CLAIM_CELLS + 1) + 0.5) * level / (CLAIM_CELLS + 0.5))
+    masses = -np.diff(tails, prepend=1.0)
+    chances, below = [tails[-1]], masses
+    for _ in range(count - 1):
+        chances.append(below @ tails[::-1])
+        below = signal.fftconvolve(below, masses)[: len(masses)]
+    return np.array(chances)
 
 
 def regimes(rng: np.random.Generator) -> Case:
