@@ -46,6 +46,8 @@ def estimate(
     frozen_noise: bool = False,
     known_runs: Any = None,
     proposal: Any = None,
+    condition: bool = False,
+    posterior: Any = None,
 ) -> Result:
     """Estimate ``P(Y > threshold)``, where ``Y`` is the output of a Pyro model.
 
@@ -86,6 +88,10 @@ def estimate(
         proposal: A Pyro guide for some of the inputs, whose parameters are fitted on a copy; an
             earlier ``Result``; or a distribution of standard normal coordinates. A fifth of the
             runs go to the method, which finds what the proposal misses.
+        condition: Give the probability under the posterior: ``obs=`` and ``pyro.factor`` count.
+            Each call of the model is a run, even one that only serves the likelihood.
+        posterior: An ``MCMC``, a dict of its draws or a fitted guide, as a place to start. A poor
+            one costs runs, and causes no bias.
 
     Raises:
         ModelError: The model cannot be studied as it is written.
@@ -127,6 +133,8 @@ def expectation(
     progress: bool | None = None,
     frozen_noise: bool = False,
     proposal: Any = None,
+    condition: bool = False,
+    posterior: Any = None,
 ) -> Result:
     """Estimate ``E[Y]`` for an output that is never negative, and that rare runs may dominate.
 

@@ -64,7 +64,7 @@ def convergence(result: ResultLike, *, ax: Axes | None = None) -> Axes:
     if above := [at for at, value in zip(runs, pooled, strict=True) if value > edge]:
         ax.plot(above, [edge] * len(above), "^", color=MAIN, clip_on=False, label="off the scale")
     ax.set(xlabel="simulator runs")
-    ax.set_ylabel(f"P({event})", parse_math=False, wrap=True)
+    ax.set_ylabel(event.symbol, parse_math=False, wrap=True)
     ax.legend()
     return ax
 

@@ -65,6 +65,8 @@ def _sections(result: ResultLike, summary: report.Summary) -> Iterator[str]:
 
 
 def _measures(result: ResultLike) -> Iterator[tuple[str, str]]:
+    if result.record.settings.get("expectation"):
+        return
     index = result.reliability_index
     if math.isinf(index):
         bound = f"below {index.high:.3g}" if index < 0 else f"above {index.low:.3g}"

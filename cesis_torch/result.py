@@ -102,6 +102,11 @@ class Result:
             raise ValueError("An expectation has no reliability index. Use estimate().")
         return measures.reliability_index(self._reported)
 
+    @cached_property
+    def log_evidence(self) -> means.Mean:
+        """With ``condition=True``, the log of the data's marginal likelihood, with its error."""
+        return means.log_evidence(self._stored, self.reliable)
+
     @property
     def threshold(self) -> Any:
         """The level that defines failure; in a study that aimed at a probability, the one found.
@@ -234,6 +239,7 @@ class Result:
 
     def design_point(self) -> DesignPoint:
         """The most likely failing inputs in standard normal space, as values by site."""
+        self._require_prior("A design point")
         return self._reading.design_point()
 
     def expected_shortfall(self, *, output: str | int | None = None) -> measures.Shortfall:
@@ -261,6 +267,7 @@ class Result:
         That model runs only as far as its last input: the simulator and its noise stay the
         study's. It gets the study's ``args`` and ``kwargs`` by default, if it can take them.
         """
+        self._require_prior("Reweighting")
         origin = self._origin or self
         other = reweighting.stand_in(other_model, self._simulator, args, kwargs)
         own, population = origin._simulator, origin._reading.population
@@ -285,6 +292,7 @@ class Result:
             model: In place of the study's, one that declares the same inputs.
         """
         require_some(self._estimate.value > 0)
+        self._require_prior("A sensitivity")
         given = self.record, self._reading.population, self._simulator, model, arguments
         return Rows(find_sensitivities(*given, reliable=self.reliable))
 
@@ -348,7 +356,8 @@ class Result:
         if model is None:
             return cls(record)
         inputs = list(record.layout.by_name) or None
-        simulator = Simulator(model, inputs=inputs, args=args, kwargs=kwargs)
+        condition = record.event.conditioned
+        simulator = Simulator(model, inputs=inputs, args=args, kwargs=kwargs, condition=condition)
         simulator.adopt(record.layout)
         return cls(record, simulator)
 
@@ -371,6 +380,13 @@ class Result:
             *self.record.notes,
         ]
         return sorted(dict.fromkeys(found), key=lambda note: not note.serious)
+
+    def _require_prior(self, answer: str) -> None:
+        if self._event.conditioned:
+            raise ValueError(
+                f"{answer} takes the inputs to follow the distributions that the model declares, "
+                "and given data they do not. See `failures(n)`, `drivers()` and `expectation(f)`."
+            )
 
     def _place_of(self, output: str | int | None) -> int:
         """A single output also goes by the name of the site that the study read it from."""
@@ -410,6 +426,7 @@ class Result:
             "tail": settings["tail"] if settings.get("system") else self._event.tail,
             "event": str(self._event),
             "quantity": self._event.symbol,
+            "log_evidence": asdict(self.log_evidence) if self._event.conditioned else None,
             "expectation": isinstance(self._event, Expectation),
             "quantile": None if aim is None else asdict(self.quantile(aim)),
             "reliable": self.reliable,

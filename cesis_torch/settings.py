@@ -42,6 +42,7 @@ FIXED = (
     "output",
     "proposal",
     "expectation",
+    "condition",
 )
 """The settings that a resumed study must share with its checkpoint."""
 
@@ -74,6 +75,7 @@ class Settings:
     system: Any = None
     proposal: str | None = None  # Only its description.
     expectation: bool = False
+    condition: bool = False
 
     @classmethod
     def among(cls, arguments: Mapping[str, Any]) -> Settings:
@@ -100,7 +102,7 @@ class Settings:
             self.seed = whole_number("seed", self.seed, 0, MAX_SEED)
         self.budget = whole_number("budget", self.budget, 2, MAX_BUDGET)
         _check_choice("on_error", self.on_error, ("raise", "failure", "safe"))
-        for name in ("vectorized", "inputs_only", "frozen_noise", "expectation"):
+        for name in ("vectorized", "inputs_only", "frozen_noise", "expectation", "condition"):
             setattr(self, name, flag(name, getattr(self, name)))
         for name in ("inputs", "state"):
             names = site_names(getattr(self, name), name)
@@ -117,6 +119,23 @@ class Settings:
             )
         if self.proposal is not None and not isinstance(self.method, Adaptive):
             raise ValueError("Only Adaptive() can defend a proposal. Use it, or leave that out.")
+        if self.condition:
+            self._check_condition()
+
+    def _check_condition(self) -> None:
+        obstacles = {
+            "Ask and tell run the model only as far as its inputs, and so miss the likelihood. Use "
+            "estimate(), or inputs_only=False.": self.inputs_only,
+            "A broken run has no likelihood, so on_error must be 'raise'. Catch the error in the "
+            "model, and return an infinite output for it.": self.on_error != "raise",
+            "A proposal aims at the failures alone. Give a fit of the posterior as posterior=.": (
+                self.proposal is not None
+            ),
+            "Its weights cover only the failures, and not the whole posterior. Use Adaptive() or "
+            "Crude() as the method.": isinstance(self.method, Splitting | Classic),
+        }
+        for reason in (reason for reason, holds in obstacles.items() if holds):
+            raise ValueError(f"This study cannot have condition=True. {reason}")
 
     def _check_expectation(self) -> None:
         if not (self.threshold is None and self.probability is None and self.tail == "upper"):
@@ -145,11 +164,12 @@ class Settings:
 
     def event(self) -> Event:
         """The event; for a study that aims at a probability, with a threshold yet to be set."""
-        if self.expectation:
-            return Expectation(on_error=self.on_error)
-        if self.system is not None:
-            return limits.system_event(self.threshold, self.tail, self.system, self.on_error)
-        return Event(self.threshold or 0.0, self.tail, self.on_error)
+        kind = Expectation if self.expectation else Event
+        if self.system is None:
+            event = kind(self.threshold or 0.0, self.tail, self.on_error)
+        else:
+            event = limits.system_event(self.threshold, self.tail, self.system, self.on_error)
+        return dataclasses.replace(event, conditioned=self.condition)
 
     def to_json(self) -> dict[str, Any]:
         method = {"method": describe(self.method), "method_settings": _plain_settings(self.method)}
@@ -171,7 +191,7 @@ class Settings:
 
     def conflicts(self, stored: Mapping[str, Any]) -> list[str]:
         """Why a study with these settings cannot go on from one with the ``stored`` settings."""
-        given, stored = self.to_json(), {"expectation": False, **stored}
+        given, stored = self.to_json(), {"expectation": False, "condition": False, **stored}
         if self.seed is None:
             given["seed"] = stored.get("seed")
         found = [

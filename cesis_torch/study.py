@@ -17,8 +17,9 @@ from cesis_torch.loop import progress as progress_bars
 from cesis_torch.loop import running
 from cesis_torch.loop.batch import Batch
 from cesis_torch.loop.errors import interruption
-from cesis_torch.loop.known import KnownRuns
+from cesis_torch.loop.known import Known, KnownRuns
 from cesis_torch.loop.loop import Loop
+from cesis_torch.loop.posterior_start import PosteriorStart
 from cesis_torch.loop.telling import Desk
 from cesis_torch.methods.adaptive import Adaptive
 from cesis_torch.methods.base import Method
@@ -88,6 +89,8 @@ class Study:
         inputs_only: bool = True,
         known_runs: Any = None,
         proposal: Any = None,
+        condition: bool = False,
+        posterior: Any = None,
         expectation: bool = False,
     ) -> None:
         method = Adaptive() if method is None else method
@@ -106,6 +109,7 @@ class Study:
             memory_limit=settings.memory_limit,
             inputs_only=settings.inputs_only,
             guided=frozenset() if source is None else source.stems,
+            condition=settings.condition,
         )
         path = None if checkpoint is None else as_path(checkpoint, "checkpoint")
         self._loop = Loop(
@@ -114,7 +118,7 @@ class Study:
             None if device is None else usable_device(device),
             None if path is None else Journal(path, patient=inputs_only),
             same_model=flag("same_model", same_model),
-            known=_known(known_runs, settings),
+            known=_known(known_runs, posterior, settings),
             source=source,
         )
         self._vouched = self._loop.same_model
@@ -275,9 +279,13 @@ class Study:
         )
 
 
-def _known(runs: Any, settings: Settings) -> KnownRuns | None:
+def _known(runs: Any, posterior: Any, settings: Settings) -> Known | None:
+    if posterior is not None and not settings.condition:
+        raise ValueError("posterior= is a place to start for condition=True. Pass that too.")
     if runs is None:
-        return None
+        return None if posterior is None else PosteriorStart(posterior)
+    if settings.condition or settings.expectation:
+        raise ValueError("known_runs serve neither an expectation nor condition=True.")
     if not isinstance(settings.method, Adaptive):
         raise ValueError("Only Adaptive() learns from known_runs. Use it, or leave them out.")
     return KnownRuns(runs.record if isinstance(runs, Result) else runs, settings.event())

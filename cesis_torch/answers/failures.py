@@ -82,12 +82,13 @@ class FailedRuns:
             event.failed(r) & (log_weights > -math.inf)
             for r, log_weights in zip(rounds, pooled, strict=True)
         ]
+        self.payoffs = [event.payoff(r) * mask for r, mask in zip(rounds, self.masks, strict=True)]
         self.weights = estimator.failure_log_weights(rounds, event).softmax(0)
         require_some(len(self.weights) > 0)
 
     @cached_property
     def total(self) -> estimator.Estimate:
-        return estimator.reported_mean(self.rounds, self.masks)
+        return estimator.reported_mean(self.rounds, self.payoffs)
 
     @property
     def are_enough(self) -> bool:
@@ -110,9 +111,15 @@ class FailedRuns:
 
     def share(self, members: Tensor) -> estimator.Estimate:
         """The part of the failure probability that lies in ``members``, a flag a failed run."""
-        pieces = members.split([int(mask.sum()) for mask in self.masks])
-        flags = [m.masked_scatter(m, piece) for m, piece in zip(self.masks, pieces, strict=True)]
-        return estimator.pooled_ratio(self.rounds, flags, self.masks, spread=1.0)
+        return estimator.pooled_ratio(self.rounds, self.times(members), self.payoffs, spread=1.0)
+
+    def times(self, factors: Tensor) -> list[Tensor]:
+        """Each round's payoffs times ``factors``, a number a failed run."""
+        pieces = factors.split([int(mask.sum()) for mask in self.masks])
+        return [
+            payoffs * factors.new_zeros(len(mask)).masked_scatter(mask, piece)
+            for payoffs, mask, piece in zip(self.payoffs, self.masks, pieces, strict=True)
+        ]
 
 
 def prior_weights(balanced: Sequence[Round]) -> Tensor:
@@ -130,13 +137,13 @@ def find_drivers(
 ) -> list[Driver]:
     """The influence on failure of the inputs and recorded values at these places."""
     names, basis, emulated = columns.names, basis_of(balanced), balanced[-1].plan.emulated
-    failed = torch.cat([event.failed(r) for r in balanced])
+    payoffs = [event.payoff(r) for r in balanced]
     log_weights = torch.cat(estimator.pooled_log_weights(balanced))
-    laws = torch.stack([log_weights, log_weights.masked_fill(~failed, -math.inf)]).softmax(1)
+    laws = torch.stack([log_weights, log_weights + torch.cat(payoffs).double().log()]).softmax(1)
     sharing = torch.cat([estimator.runs_at_point(r) for r in balanced])
     prior_variance, failure_variance = (laws.square() * sharing).sum(1).tolist()
     sparse = prior_variance > 1 / SPARSE_PRIOR
-    whole = estimator.reported_mean(balanced, [event.failed(r) for r in balanced])
+    whole = estimator.reported_mean(balanced, payoffs)
     probability, supported = whole.value, reliable and whole.has_enough_hits
     failure_variance = max(failure_variance, whole.one_hit)  # A chain's runs are alike too.
     total = estimator.pooled_mean(balanced, lambda r: torch.ones_like(r.log_weights)).value
@@ -165,7 +172,7 @@ def find_drivers(
         def residual(r: Round) -> Tensor:
             value = values_of(r, column)
             inside = ((value > steps[start]) & (value <= steps[stop])).double()
-            among_failures = event.failed(r) * (inside - given_failure) / probability
+            among_failures = event.payoff(r) * (inside - given_failure) / probability
             return among_failures - (normals is None) * (inside - usual) / total
 
         influence = abs(given_failure - usual)

@@ -12,10 +12,11 @@ from torch import Tensor
 
 from cesis_torch.answers.columns import Columns
 from cesis_torch.answers.display import Answer
-from cesis_torch.estimation import diagnostics, estimator, tails
+from cesis_torch.estimation import conditioning, diagnostics, estimator, tails
 from cesis_torch.estimation.probability import Reporter
 from cesis_torch.estimation.records import Event, Round
 from cesis_torch.estimation.runs import Runs
+from cesis_torch.storage.record import StudyRecord
 
 
 @dataclass(frozen=True, repr=False)
@@ -79,6 +80,15 @@ def _values(
             "x.sum(-1)."
         )
     return values.detach().flatten()
+
+
+def log_evidence(record: StudyRecord, reliable: bool) -> Mean:
+    if not record.event.conditioned:
+        raise ValueError("Only a study with condition=True has an evidence.")
+    total = estimator.pooled_mean(
+        record.weighted().rounds, lambda r: torch.ones_like(r.log_weights)
+    )
+    return Mean(conditioning.log_evidence(record.rounds), total.cov, reliable)
 
 
 def crude_runs(rounds: Sequence[Round], event: Event, estimate: estimator.Estimate) -> float:

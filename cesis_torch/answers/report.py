@@ -73,11 +73,15 @@ def rows(summary: Summary) -> list[tuple[str, str]]:
         if not aim["supported"]:
             value, span = f"{aim['value']:.4g}", "none that the runs can support"
         found.append(("quantile", f"{value} at p = {aim['probability']:g}, 95% interval {span}"))
+    if evidence := summary.get("log_evidence"):
+        found.append(("log evidence", with_error(*evidence.values())))
+        found.append(("bias", "a ratio of two means is consistent, but not exactly unbiased"))
     stop = STOP_REASONS.get(summary["stop_reason"], summary["stop_reason"])
     hits = f"{summary['failures']:,} {'gave more than 0' if summary['expectation'] else 'failed'}"
     found.append(("runs", f"{summary['runs']:,}, of which {hits}; {stop}"))
     if summary["reliable"] and summary["crude_runs"] > 1.1 * summary["runs"]:
-        found.append(("worth", f"{summary['crude_runs']:.2g} runs of crude Monte Carlo"))
+        crude = "posterior draws" if summary.get("log_evidence") else "runs of crude Monte Carlo"
+        found.append(("worth", f"{summary['crude_runs']:.2g} {crude}"))
     if summary["broken_runs"]:
         counted = f'{summary["broken_runs"]:,}, counted as "{summary["on_error"]}"'
         other = _rounded(summary["other_choice_probability"], error)

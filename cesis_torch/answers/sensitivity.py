@@ -186,13 +186,7 @@ class _Derivatives:
         scores = _scores(at, value, values)
         if isinstance(scores, str):
             return Sensitivity(name, value, remark=scores)
-        rounds, masks = self._failed.rounds, self._failed.masks
-        pieces = scores.split([int(mask.sum()) for mask in masks])
-        parts = [
-            scores.new_zeros(len(r)).masked_scatter(mask, piece)
-            for r, mask, piece in zip(rounds, masks, pieces, strict=True)
-        ]
-        slope = estimator.reported_mean(rounds, parts)
+        slope = estimator.reported_mean(self._failed.rounds, self._failed.times(scores))
         # The scores of a few chains may cancel by luck.
         typical = self._probability * math.sqrt(self._failed.weights @ scores.double().square())
         # Quasi-random runs can be more precise than the difference is.
@@ -201,7 +195,7 @@ class _Derivatives:
         supported = self._reliable and self._failed.are_enough
         elasticity = slope.value * value / self._probability
         figures = slope.value, error, elasticity, supported
-        return Sensitivity(name, value, *figures, rests_on=basis_of(rounds))
+        return Sensitivity(name, value, *figures, rests_on=basis_of(self._failed.rounds))
 
 
 def _scores(at: Callable[[float], _Density], value: float, values: Tensor) -> Tensor | str:

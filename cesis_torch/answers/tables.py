@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from cesis_torch.answers.columns import Columns
 from cesis_torch.estimation import estimator
+from cesis_torch.estimation.event import Expectation
 from cesis_torch.estimation.probability import Reporter
 from cesis_torch.estimation.records import Event, Round
 from cesis_torch.model.calls.layout import entry_name
@@ -40,7 +41,7 @@ def history(rounds: Sequence[Round], event: Event, probe_runs: int) -> list[Hist
     total_runs = probe_runs
     for index, (r, share) in enumerate(zip(rounds, estimator.shares(rounds), strict=True)):
         failed = event.failed(r)
-        alone = estimator.round_mean(r, failed)
+        alone = estimator.round_mean(r, event.payoff(r))
         so_far = Reporter(rounds[: index + 1], event).estimate()
         total_runs += len(r) + r.reruns
         rows.append(
@@ -72,7 +73,7 @@ def run_table(rounds: Sequence[Round], event: Event, named: Columns) -> dict[str
     sizes = torch.tensor([len(r) for r in rounds], device="cpu")
     failed = torch.cat([event.failed(r) for r in rounds])
     weights = torch.cat(estimator.pooled_log_weights(rounds)).exp()
-    if (total := float(weights[failed].sum())) > 0.5:
+    if (total := float(weights[failed].sum())) > 0.5 and not isinstance(event, Expectation):
         # Near 1 the estimate comes from the safe runs, and the failed ones share it out.
         weights[failed] *= Reporter(rounds, event).estimate().value / total
     columns = {

@@ -6,6 +6,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import replace
 
+import torch
 from torch import Tensor
 
 from cesis_torch.estimation import estimator
@@ -13,7 +14,7 @@ from cesis_torch.estimation.event import Expectation, SystemEvent
 from cesis_torch.estimation.posteriors import posterior_notes
 from cesis_torch.estimation.probability import Reporter
 from cesis_torch.estimation.records import Event, Note, Round
-from cesis_torch.estimation.tails import heavy_tail
+from cesis_torch.estimation.tails import NO_INTERVAL, heavy_tail, tail_shape
 from cesis_torch.estimation.unresolved import unresolved_output
 from cesis_torch.estimation.wording import apart
 
@@ -22,6 +23,9 @@ MIN_FAILURES = 10
 
 MIN_EFFECTIVE_FAILURES = 10
 """The same limit for the effective sample size of weighted failures."""
+
+MIN_POSTERIOR_DRAWS = 25
+"""Effective draws. Fewer do not show whether the proposal has the posterior's shape."""
 
 MAX_RUN_SHARE = 0.2
 """One run can carry up to a third of an effective sample size of ten, so it has its own limit."""
@@ -47,9 +51,12 @@ def diagnose(rounds: Sequence[Round], event: Event) -> list[Note]:
     found = _scarce_failures(rounds, event) or _learning(rounds) or _disagreement(rounds, event)
     reporter = Reporter(rounds, event)
     estimate = reporter.estimate()
-    if isinstance(event, Expectation):
-        notes = [found or heavy_tail(estimator.failure_log_weights(rounds, event))]
-    else:
+    if event.conditioned:
+        found = _unresolved_posterior(rounds) or found
+    if event.conditioned or isinstance(event, Expectation):
+        found = found or heavy_tail(estimator.failure_log_weights(rounds, event))
+    notes = [found]
+    if not isinstance(event, Expectation):
         notes = [found or _little_gain(rounds, estimate), _near_certain(rounds, event)]
     notes += [
         unresolved_output(rounds, event),
@@ -115,6 +122,26 @@ def _scarce_failures(rounds: Sequence[Round], event: Event) -> Note | None:
             "seeds.",
         )
     return None
+
+
+def _unresolved_posterior(rounds: Sequence[Round]) -> Note | None:
+    """The ratio's denominator is held to more than its numerator is: it rests on every run."""
+    if not any(r.log_ratios is not None and r.log_ratios.any() for r in rounds):
+        return Note(
+            "no-data",
+            "No run met an observed site or a factor, so the answer is the prior's. If the "
+            "model takes its data as arguments, give them in `args` or `kwargs`.",
+        )
+    log_weights = torch.cat(estimator.pooled_log_weights(rounds))
+    if is_even(log_weights, MIN_POSTERIOR_DRAWS) and tail_shape(log_weights) <= NO_INTERVAL:
+        return None
+    return Note(
+        "unresolved-posterior",
+        f"The runs are worth only {estimator.effective_size(log_weights):,.0f} draws of the "
+        "posterior, or a few carry much of it, so part of it may be missing. Raise the budget, or "
+        "give a fit as posterior=. Sum out discrete latent sites, and check that the data are "
+        "possible under the prior.",
+    )
 
 
 def _no_failure(rounds: Sequence[Round], event: Event) -> Note:

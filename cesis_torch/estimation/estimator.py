@@ -186,6 +186,10 @@ def reported_mean(rounds: Sequence[Round], quantities: Sequence[Tensor]) -> Esti
     """The pooled mean of a tensor a round, with the error of any posterior's draws added."""
     pairs = zip(rounds, quantities, strict=True)
     mean = pool(shares(rounds), [round_mean(r, quantity) for r, quantity in pairs])
+    if mean.value and rounds[0].plan.normalised:  # A ratio's error, by the delta method.
+        quantities = [quantity.double() - mean.value for quantity in quantities]
+        parts = list(map(round_mean, rounds, quantities))
+        mean = replace(pool(shares(rounds), parts), value=mean.value)
     draws = _draw_error(rounds, quantities)
     if not draws.std_error:
         return replace(mean, draws=draws)

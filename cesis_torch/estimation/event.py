@@ -5,7 +5,7 @@ from __future__ import annotations
 import difflib
 import math
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
 from typing import Any, Literal
 
@@ -28,12 +28,16 @@ decide which one a climb follows. An output that never moved counts as this far 
 
 @dataclass(frozen=True)
 class Event:
-    """The output in one ``column`` passes a threshold. A run that broke has the output NaN."""
+    """The output in one ``column`` passes a threshold. A run that broke has the output NaN.
+
+    If ``conditioned``, its probability is that given the model's data.
+    """
 
     threshold: float
     tail: Tail = "upper"
     on_error: OnError = "raise"
     column: int = 0
+    conditioned: bool = field(default=False, kw_only=True)
 
     @property
     def sign(self) -> float:
@@ -90,7 +94,7 @@ class Event:
 
     @property
     def symbol(self) -> str:
-        return f"P({self})"
+        return f"P({self}{' | data' * self.conditioned})"
 
     def place_of(self, output: str | int | None) -> int:
         """The position of an output, given by its name or its position."""
@@ -123,7 +127,7 @@ class Event:
         return self
 
     def to_json(self) -> dict[str, Any]:
-        return asdict(self)
+        return {k: v for k, v in asdict(self).items() if k != "conditioned" or v}
 
     @staticmethod
     def from_json(stored: Mapping[str, Any]) -> Event:
@@ -148,11 +152,11 @@ class Expectation(Event):
 
     @property
     def parts(self) -> tuple[Event, ...]:
-        return (Event(0.0, on_error=self.on_error),)
+        return (Event(0.0, on_error=self.on_error, conditioned=self.conditioned),)
 
     @property
     def symbol(self) -> str:
-        return "E[Y]"
+        return f"E[Y{' | data' * self.conditioned}]"
 
     def payoff(self, runs: Runs | HasRuns) -> Tensor:
         """A broken run that counts as a failure gets the largest of the others."""
@@ -214,8 +218,10 @@ class SystemEvent(Event):
 
     @cached_property
     def parts(self) -> tuple[Event, ...]:
-        pairs = enumerate(self.limits)
-        return tuple(Event(limit.threshold, limit.tail, self.on_error, j) for j, limit in pairs)
+        return tuple(
+            Event(limit.threshold, limit.tail, self.on_error, j, conditioned=self.conditioned)
+            for j, limit in enumerate(self.limits)
+        )
 
     @property
     def cut_sets(self) -> tuple[tuple[int, ...], ...]:

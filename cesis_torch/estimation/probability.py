@@ -13,7 +13,7 @@ from functools import cached_property
 
 import torch
 
-from cesis_torch.estimation import estimator, held_out, intervals
+from cesis_torch.estimation import conditioning, estimator, held_out, intervals
 from cesis_torch.estimation.estimator import Estimate
 from cesis_torch.estimation.event import Expectation
 from cesis_torch.estimation.jumps import Jumps, find_jumps
@@ -39,7 +39,7 @@ class Reporter:
     """
 
     def __init__(self, rounds: Sequence[Round], event: Event) -> None:
-        self._rounds = rounds
+        self._rounds = conditioning.normalised(rounds, event)
         self._event = event
 
     @cached_property
@@ -52,7 +52,8 @@ class Reporter:
 
     @cached_property
     def jumps(self) -> Jumps:
-        return find_jumps(self._rounds, self._event)
+        # Given data, a third of the runs are ordinary ones, which measure jumps themselves.
+        return Jumps() if self._event.conditioned else find_jumps(self._rounds, self._event)
 
     def question(self, threshold: float | None = None) -> tuple[Sequence[Round], Event]:
         """The rounds as weighted for this threshold, and the event of passing it."""

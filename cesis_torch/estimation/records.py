@@ -89,6 +89,8 @@ class Plan:
         recipe: For the default method, the name of the one that made this plan.
         unmeasured: The chance of the values of noise that too few runs have met, which raises the
             interval's top too. No method sets it, and no file stores it: see ``rare_values``.
+        normalised: Whether the weights were divided by their pooled total, whose error then counts
+            too. No method sets it either: see ``conditioning``.
         emulated: The outputs are a surrogate's, and no runs': see ``answers/population``. The later
             half of the groups repeats the earlier under draws of its error. No file stores it.
     """
@@ -110,6 +112,7 @@ class Plan:
     adopted: Tensor | None = None
     recipe: str | None = None
     unmeasured: float = 0.0
+    normalised: bool = False
     emulated: bool = False
 
     def __len__(self) -> int:

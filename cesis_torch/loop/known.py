@@ -7,7 +7,7 @@ import math
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import replace
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import torch
@@ -22,6 +22,13 @@ from cesis_torch.model.simulator import Simulator
 from cesis_torch.storage.record import StudyRecord
 
 MOST_RUNS = 100_000  # Far more than any surrogate here learns from.
+
+
+class Known(Protocol):
+    """What a study knows before its first run."""
+
+    def as_round(self, simulator: Simulator, device: torch.device) -> tuple[Round, list[Note]]: ...
+    def matches(self, stored: Round | None, simulator: Simulator) -> bool: ...
 
 
 class KnownRuns:

@@ -11,7 +11,7 @@ from typing import Any
 import torch
 
 from cesis_torch.loop import resuming
-from cesis_torch.loop.known import KnownRuns
+from cesis_torch.loop.known import Known
 from cesis_torch.loop.planning import next_plan
 from cesis_torch.loop.verdict import judged
 from cesis_torch.methods.crude import Crude
@@ -46,7 +46,7 @@ class Loop:
         journal: Journal | None,
         *,
         same_model: bool,
-        known: KnownRuns | None = None,
+        known: Known | None = None,
         source: Source | None = None,
     ) -> None:
         self.simulator, self.settings, self.journal = simulator, settings, journal

@@ -46,7 +46,7 @@ def _estimate(record: StudyRecord) -> str:
     estimate = Reporter(record.rounds, record.event).estimate()
     if not estimate.value:
         return "no failure counts yet"
-    text = f"P = {estimate.value:.3g} +/- {estimate.cov:.1%}"
+    text = f"{record.event.symbol[0]} = {estimate.value:.3g} +/- {estimate.cov:.1%}"
     if record.settings["probability"] is not None:
         text += f" at {record.event.threshold:.4g}"
     notes = [*diagnostics.diagnose(record.rounds, record.event), *record.notes]

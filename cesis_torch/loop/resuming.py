@@ -6,7 +6,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from cesis_torch.loop import identity
-from cesis_torch.loop.known import KnownRuns
+from cesis_torch.loop.known import Known
 from cesis_torch.model.errors import ModelError
 from cesis_torch.model.identity.fingerprint import Fingerprint
 from cesis_torch.model.simulator import Simulator
@@ -30,7 +30,7 @@ def check_settings(record: StudyRecord, settings: Settings, path: Path | None) -
 
 
 def check_known(
-    record: StudyRecord, known: KnownRuns | None, simulator: Simulator, path: Path | None
+    record: StudyRecord, known: Known | None, simulator: Simulator, path: Path | None
 ) -> None:
     if known is not None and not known.matches(record.known, simulator):
         had = "no" if record.known is None else "other"

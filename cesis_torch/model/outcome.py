@@ -129,10 +129,13 @@ class Runner:
         if call.precisions is not None:
             columns["precisions"] = points.new_tensor(call.precisions).byte().repeat(rows, 1)
         runs = replace(call.runs(outputs), **columns) if columns else call.runs(outputs)
+        if call.bound.condition:
+            runs = _with_likelihood(runs, call)
+            outputs = runs.outputs
         # If a call of several rows raises, none of them is yet to blame.
         broken = math.isnan(outputs.item()) if outputs.numel() == 1 else outputs.isnan().any()
         blamed = broken and (rows == 1 or not error)
-        errors = _errors(ids[runs.broken.numpy(force=True)], error) if blamed else ()
+        errors = _errors(ids[runs.broken.numpy(force=True)], error, call) if blamed else ()
         return Outcome(ids, runs, errors), error
 
     def _differentiated(self, call: Handler, outputs: Tensor, ids: np.ndarray) -> dict[str, Tensor]:
@@ -148,8 +151,18 @@ class Runner:
         return self.feed.gradients(call, output, margin) | {"differentiated": chosen}
 
 
-def _errors(ids: np.ndarray, error: Exception | None) -> tuple[RunError, ...]:
+def _with_likelihood(runs: Runs, call: Handler) -> Runs:
+    """It is a part of the weight. A run whose likelihood is no number is broken."""
+    total = runs.outputs.new_zeros(len(runs)) if runs.log_ratios is None else runs.log_ratios
+    total = sum((terms.to(total) for _, terms in call.likelihoods), total)
+    outputs = runs.outputs.where(total[:, None] < math.inf, math.nan)
+    return replace(runs, outputs=outputs, log_ratios=total)
+
+
+def _errors(ids: np.ndarray, error: Exception | None, call: Handler) -> tuple[RunError, ...]:
     summary, text = "the output is NaN", ""
+    for name in (name for name, terms in call.likelihoods if not (terms < math.inf).all()):
+        summary = f"the likelihood of the site {name!r} is NaN or infinite (mask any missing data)"
     if error is not None:
         summary = f"{type(error).__name__}: {error}"
         text = "".join(traceback.format_exception(error))

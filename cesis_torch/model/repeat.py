@@ -40,7 +40,7 @@ def repeat_run(
     """
     if not 1 <= seed < 2**31:
         raise ValueError(f"seed must be the run's own, from 1 to 2**31 - 1; got {seed!r}.")
-    bound = BoundModel(model, tuple(args), kwargs or {}, None, None)
+    bound = BoundModel(model, tuple(args), kwargs or {}, None, None, condition=True)
     own = _generators(bound)
     try:
         call, returned = _run(bound, inputs, seed, own)

@@ -47,6 +47,7 @@ class Simulator(Host):
         memory_limit: The bytes that one vectorized call may have in use.
         inputs_only: The model only declares inputs, and the simulator is elsewhere.
         guided: The sites of the user's guide, without their numbers. Runs report their draws.
+        condition: Whether observed sites and factors enter the weight, or are refused.
 
     Example:
         >>> import pyro, pyro.distributions as dist
@@ -72,6 +73,7 @@ class Simulator(Host):
         memory_limit: int = DEFAULT_MEMORY_LIMIT,
         inputs_only: bool = False,
         guided: frozenset[str] = frozenset(),
+        condition: bool = False,
     ) -> None:
         if not callable(model):
             raise TypeError(f"The model must be callable, not a {type(model).__name__}.")
@@ -92,6 +94,7 @@ class Simulator(Host):
                 watched,
                 tuple(shapes),
                 guided,
+                condition,
             )
         )
         self.vectorized, self.inputs_only = bool(vectorized), inputs_only

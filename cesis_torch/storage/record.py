@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 from cesis_torch.estimation.adoption import PROPOSAL_RECIPE, weighted_rounds
+from cesis_torch.estimation.conditioning import normalised
 from cesis_torch.estimation.rare_values import allowing_for
 from cesis_torch.estimation.records import Event, Note, Round
 
@@ -25,7 +26,8 @@ class StudyRecord:
         notes: The study's own warnings, such as a missed target.
         settings: The study's ``Settings``, as JSON values.
         fingerprint: The model's, or None in a file of format 1.
-        known: The runs that the user had before. They are in no estimate and in no count.
+        known: The runs that the user had before. They are in no estimate and in no count. Given
+            data, they are the draws of ``posterior=``.
         superseded: A digest of a round's outputs before each correction of them, oldest first.
     """
 
@@ -42,7 +44,7 @@ class StudyRecord:
 
     def weighted(self) -> StudyRecord:
         """As estimates read it: each pass of splitting one round, and rare noise allowed for."""
-        rounds = weighted_rounds(self.rounds)
+        rounds = normalised(weighted_rounds(self.rounds), self.event)
         own = [r for r in self.rounds if r.plan.recipe != PROPOSAL_RECIPE]
         defence = weighted_rounds(own) if len(own) < len(self.rounds) else None
         rounds = allowing_for(self.layout.noise_values, rounds, self.event, defence)

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from cesis_torch.estimation.runs import Runs
 from cesis_torch.model.outcome import Outcome
 from cesis_torch.model.simulator import Simulator
 from cesis_torch.workers.tasks import Bundle, Job, Piece
@@ -22,9 +23,15 @@ def repeat(simulator: Simulator, job: Job, piece: Piece, earlier: Outcome) -> Ag
 
     def outputs() -> Tensor:
         (outcome,) = Bundle().run(simulator, job, [piece], 0.0).outcomes()
-        return outcome.select(np.isin(outcome.ids, expected.ids)).outputs
+        return compared(outcome.select(np.isin(outcome.ids, expected.ids)).runs)
 
-    if _close(found := outputs(), expected.outputs):
+    def compared(runs: Runs) -> Tensor:
+        """Other data leave the outputs as they were, and show only in the likelihood."""
+        if not simulator.bound.condition or runs.log_ratios is None:
+            return runs.outputs
+        return torch.column_stack([runs.outputs, runs.log_ratios])
+
+    if _close(found := outputs(), compared(expected.runs)):
         return "same"
     return "different" if _close(outputs(), found) else "unrepeatable"
 

@@ -28,6 +28,7 @@ from cesis_torch.methods.base import Context, vouched
 from cesis_torch.methods.committor.method import plan_by_committor
 from cesis_torch.methods.parts import PARTS
 from cesis_torch.methods.pooling import pooling_weight
+from cesis_torch.methods.tempering.method import plan_tempered
 from cesis_torch.methods.tilting.method import plan_tilted
 
 
@@ -104,6 +105,8 @@ class Adaptive:
         """Plan by the recipe that suits. If it gives up, the next one takes over in this round."""
         plan: Plan | None
         match recipe := choose(context, own_surrogate=self.surrogate is not None):
+            case Recipe.TEMPERING:
+                plan = plan_tempered(context, self.spread)
             case Recipe.SPLITTING:
                 plan = collapse.plan_splitting(context)
             case Recipe.COMMITTOR:

@@ -10,11 +10,13 @@ from cesis_torch.methods.adaptive.surrogate.power_tail import FEWEST_RUNS
 from cesis_torch.methods.base import Context
 from cesis_torch.methods.committor import method as committor
 from cesis_torch.methods.splitting.method import is_under_way
+from cesis_torch.methods.tempering import method as tempering
 
 
 class Recipe(StrEnum):
     """The values are what ``Result.recipe`` says, and files store them."""
 
+    TEMPERING = "tempering"
     SPLITTING = "splitting"
     COMMITTOR = "committor"
     TILT = "tilt"
@@ -26,6 +28,8 @@ class Recipe(StrEnum):
 
 def choose(context: Context, *, own_surrogate: bool) -> Recipe:
     """The first that suits, from the inputs, the budget and the runs so far."""
+    if tempering.suits(context):
+        return Recipe.TEMPERING
     if is_under_way(context) or collapse.has_degenerated(context):
         return Recipe.SPLITTING
     if context.wants_tilt:

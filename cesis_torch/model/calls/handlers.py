@@ -18,6 +18,7 @@ from cesis_torch.estimation.runs import Runs
 from cesis_torch.model.calls import sites
 from cesis_torch.model.calls.generator_usage import GeneratorUsage
 from cesis_torch.model.calls.layout import Layout, Site
+from cesis_torch.model.calls.likelihood import log_likelihood
 from cesis_torch.model.calls.outputs import (
     Shapes,
     precision_of,
@@ -69,6 +70,7 @@ class BoundModel:
     state: tuple[str, ...] | None = None
     shapes: Shapes = ()
     guided: frozenset[str] = frozenset()
+    condition: bool = False
 
     @cached_property
     def output_sites(self) -> frozenset[str]:
@@ -81,7 +83,7 @@ class BoundModel:
 
 
 class Call(Messenger):
-    """Watches one call: refuses observed data, and keeps the output.
+    """Watches one call: scores or refuses observed data, and keeps the output.
 
     ``rows`` runs are stacked to the left of ``nesting`` batch dimensions; None is a plain call.
     Subclasses set the inputs in :meth:`draw`. ``on_noise`` gets each latent site that they leave,
@@ -100,6 +102,7 @@ class Call(Messenger):
         self.inputs: dict[str, Tensor] = {}
         self.records: dict[str, Tensor] = {}
         self.noise: dict[str, Tensor] = {}
+        self.likelihoods: list[tuple[str, Tensor]] = []  # By site, a number a run.
         self.posteriors, self.generators = Usage(), GeneratorUsage()
         self.recorder = Recorder(bound.guided, rows or 1, default_inputs=bound.inputs is None)
         self._outputs: dict[str, list[Any]] = {}
@@ -168,7 +171,7 @@ class Call(Messenger):
                 self.draw(msg)
                 if msg["value"] is None:
                     self._note_noise(msg)
-            elif msg["is_observed"]:
+            elif msg["is_observed"] and not self.bound.condition:
                 sites.check_unconditioned(msg)
         except ModelError as refusal:
             self._refusal = refusal
@@ -185,15 +188,24 @@ class Call(Messenger):
             self.names.append(msg["name"])
         if msg["name"] in self.noise_names and isinstance(msg["value"], Tensor):
             self.noise[msg["name"]] = msg["value"].detach().clone()
-        if msg["name"] in self.bound.output_sites:
-            value = msg["value"].clone() if isinstance(msg["value"], Tensor) else msg["value"]
-            self._outputs.setdefault(msg["name"], []).append(value)
-        elif msg["infer"].get("_deterministic"):
-            try:
+        try:
+            if self.bound.condition and (terms := log_likelihood(msg)) is not None:
+                self.score(msg["name"], terms)
+            if msg["name"] in self.bound.output_sites:
+                value = msg["value"].clone() if isinstance(msg["value"], Tensor) else msg["value"]
+                self._outputs.setdefault(msg["name"], []).append(value)
+            elif msg["infer"].get("_deterministic"):
                 self.record(msg["name"], msg["value"])
-            except ModelError as refusal:
-                self._refusal = refusal
-                raise
+        except ModelError as refusal:
+            self._refusal = refusal
+            raise
+
+    def score(self, name: str, terms: Tensor) -> None:
+        """Keep a site's log-likelihood."""
+        if self.rows is not None and (terms.dim() != self.nesting + 1 or len(terms) != self.rows):
+            expected = (self.rows, *terms.shape[terms.dim() - self.nesting :])
+            raise misshapen_site(name, tuple(terms.shape), expected)
+        self.likelihoods.append((name, terms.reshape(self.rows or 1, -1).sum(1)))
 
     def record(self, name: str, value: Tensor) -> None:
         if self.keeps(name):

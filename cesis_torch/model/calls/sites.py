@@ -96,18 +96,28 @@ def suits_dtype(site: Site, d: Any) -> bool:
     return site.dtype.is_floating_point or not is_continuous(d)
 
 
+def is_hidden(msg: Any) -> bool:
+    """Whether a mask takes the whole site out of the model's density."""
+    d = msg["fn"]
+    while isinstance(d, torch.distributions.Independent):
+        d = d.base_dist
+    return msg["mask"] is False or (isinstance(d, MaskedDistribution) and d._mask is False)
+
+
+def conditions(msg: Any) -> bool:
+    """Whether an observed site does more than record a value, as ``pyro.deterministic`` does."""
+    return not (is_hidden(msg) or only_records(msg["fn"], msg["value"]))
+
+
 def check_unconditioned(msg: Any) -> None:
-    """Refuse an observed site, unless it only records a value, as ``pyro.deterministic`` does."""
-    d, core = msg["fn"], unwrap(msg["fn"])
-    hidden = msg["mask"] is False or (isinstance(d, MaskedDistribution) and d._mask is False)
-    if hidden or only_records(d, msg["value"]):
+    if not conditions(msg):
         return
-    what = "is a pyro.factor" if isinstance(core, dist.Unit) else "is observed"
+    what = "is a pyro.factor" if isinstance(unwrap(msg["fn"]), dist.Unit) else "is observed"
     raise ModelError(
         f"The site {msg['name']!r} {what}. Data and factors do not condition a forward run, so the "
-        "answer would be the probability under the prior. For the one under the posterior, fit the "
-        "model and study cesis_torch.posterior_predictive(model, guide=guide), which replays the "
-        "fitted guide, or posterior_predictive(model, samples=mcmc.get_samples()). For the prior, "
+        "answer would be the probability under the prior. For the one given the data, pass "
+        "condition=True. Or fit the model and study cesis_torch.posterior_predictive(model, "
+        "samples=mcmc), or posterior_predictive(model, guide=guide). For the prior, "
         "pass obs=None, or study poutine.uncondition(model). To fix a site at a value, use a "
         "constant or poutine.do."
     )

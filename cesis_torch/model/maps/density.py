@@ -128,14 +128,14 @@ def _log_density(d: Any, x: Tensor, inside: Tensor | None) -> Tensor:
         parts = _log_density(core.component_distribution, x.unsqueeze(extra - event_dim - 1), None)
         weights = in_double(core.mixture_distribution).logits
         return sum_last((parts + weights).logsumexp(-1), extra)
-    valid = _in_support(d, x)
+    valid = in_support(d, x)
     if inside is not None:
         x = torch.where(valid.reshape(valid.shape + (1,) * event_dim), x, inside)
     result = sum_last(log_prob_in_double(core, x), extra)
     return torch.where(valid & ~result.isnan(), result, -math.inf)
 
 
-def _in_support(d: Any, x: Tensor) -> Tensor:
+def in_support(d: Any, x: Tensor) -> Tensor:
     event_dim, core = len(d.event_shape), unwrap(d)
     support = support_of(core) or constraints.real
     valid = sum_last(~support.check(x), event_dim - support.event_dim) == 0
@@ -144,7 +144,7 @@ def _in_support(d: Any, x: Tensor) -> Tensor:
     if plain and all(transform.bijective for transform in core.transforms):
         for transform in reversed(core.transforms):
             x = call_in_double(transform.inv, x.double())
-        below = _in_support(core.base_dist, x)
+        below = in_support(core.base_dist, x)
         valid = valid & (sum_last(~below, below.dim() - valid.dim()) == 0)
     return valid
 

@@ -69,10 +69,10 @@ def posterior_predictive(
     wanted = None if sites is None else frozenset([sites] if isinstance(sites, str) else sites)
     if guide is not None:
         return _FromGuide(model, guide, wanted)
-    return _FromSamples(model, _by_site(samples), wanted)
+    return _FromSamples(model, draws_by_site(samples), wanted)
 
 
-def _by_site(samples: Any) -> Mapping[str, Any]:
+def draws_by_site(samples: Any) -> Mapping[str, Any]:
     if isinstance(samples, MCMC):
         try:
             samples = samples.get_samples()

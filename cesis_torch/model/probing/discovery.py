@@ -165,6 +165,9 @@ class Discovery(Call):
                 start = stop
         return tuple(found)
 
+    def score(self, name: str, terms: Tensor) -> None:
+        self.deepest = max(self.deepest, terms.dim() - (self.rows is not None))
+
     def keeps(self, name: str) -> bool:
         return not self.stop or self.bound.state is not None
 

@@ -180,6 +180,8 @@ class Check:
         before = other_states()
         with watch if self._watching else nullcontext():
             returned = call.execute()
+        for name, terms in call.likelihoods:
+            call.scores.append((f"the likelihood of the site {name!r}", float(terms[_HELD])))
         outputs = call.output(returned).double().reshape(rows, -1)
         seen = [*call.scores, *(("the output", y) for y in outputs[_HELD].tolist())]
         is_verdict = returned is not None and returned is watch.verdict
