@@ -10,6 +10,7 @@ family's network, if it has one. Log ratios are ``(rows, size, K)``.
 from __future__ import annotations
 
 import numpy as np
+from scipy import sparse
 from scipy.special import ndtri
 
 from cesis_torch.mixtures.tilt import Tilt, TwoNormals
@@ -104,6 +105,19 @@ def score_category(
     chosen = p[rows % len(p), elements % p.shape[1], codes]
     even = (chosen > LEAST_FLATTENED) / (p > LEAST_FLATTENED).sum(-1) / chosen
     return _mixed(tilt, by_element[elements % len(by_element), codes] / totals, guided, even)
+
+
+def score_by_lookup(
+    tilt: Tilt, factors: np.ndarray, p: np.ndarray, codes: np.ndarray
+) -> np.ndarray:
+    """``(rows, K)`` sums of the same, for rows that share ``p``. Each category is scored once."""
+    (rows, size), count = codes.shape, p.shape[-1]
+    every = np.arange(count)[:, None].repeat(size, 1)
+    with np.errstate(divide="ignore", invalid="ignore"):  # No run has a category with no chance.
+        terms = score_category(tilt, factors, p, None, every).reshape(count * size, -1)
+    cells = (codes * size + np.arange(size)).ravel()
+    drawn = np.ones(codes.size), cells, size * np.arange(rows + 1)
+    return sparse.csr_array(drawn, (rows, len(terms))) @ terms
 
 
 def _factors(outputs: np.ndarray) -> np.ndarray:

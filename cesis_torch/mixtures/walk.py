@@ -97,6 +97,11 @@ class Walk:
         table, varies = self._table(step), chances is not None and len(chances) > 1
         numbers = len(tilt.shares) + (varies or network is not None) * step.categories
         size = max(1, _BLOCK_NUMBERS // (step.size * numbers))
+        is_shared = not varies and network is None and live is None
+        if chances is not None and is_shared and step.categories <= min(size, self.rows // 2):
+            drawn = laws.draw_category(tilt, table, chances, None, self._own, u)
+            self._log_ratios += laws.score_by_lookup(tilt, table, chances, drawn)
+            return drawn
         for rows in (active[start : start + size] for start in range(0, len(active), size)):
             outputs = network and network(features[rows]).reshape(len(rows), step.size, -1)
             if chances is None:

@@ -134,8 +134,7 @@ def test_the_usual_event_at_another_step_is_no_other_way_in_an_episode(is_fixed)
         ({"uncovered_share": 0.5}, "hidden-region"),
         ({"merged_scores": True}, "hidden-region"),
         ({"partial_phrases": 1}, "hidden-region"),
-        ({"unreduced_sets": 9.0}, "new-cut-sets"),
-        ({"unproven_cut_sets": 0.3}, "new-cut-sets"),
+        ({"new_cut_sets": 0.3}, "new-cut-sets"),
     ],
 )
 def test_each_sign_of_a_missed_failure_mode_counts(signs, code, monkeypatch):

@@ -1,235 +1,197 @@
-"""Cut sets: combinations of categories with which every run so far has failed.
+"""The minimal cut sets of a fault tree as rules, and the tilts that measure them.
 
-A fault tree has a mode for each, far more than EM keeps apart. They are learned as rules by
-sequential covering (FOIL: Quinlan, 1990), and each gets a component in proportion to its
-probability. Search runs hold as many rare categories as they can without completing a known cut
-set, so that any failure among them shows a new one.
+An *event* is a category of a slot, other than its likeliest. A rule says only what runs have shown:
+its events have failed with no others beside them. ``cut_set_search`` makes such runs.
 """
 
 from __future__ import annotations
 
+import heapq
+import itertools
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from cesis_torch.methods.tilting import delta_debugging
-from cesis_torch.methods.tilting.history import History, Table
+from cesis_torch.methods.tilting.history import Family, History, Table
+from cesis_torch.methods.tilting.rules import KEPT, Matches, Rule, widened
 from cesis_torch.mixtures.tilt import FEW_CATEGORIES
 from cesis_torch.mixtures.tilted_laws import LEAST_FLATTENED
 
-MOST_LITERALS, MOST_RULES, MOST_TRIES, LONGEST_RULE = 2048, 400, 1200, 8
-MOST_FOR_TRIPLES, MOST_UNTRIED = 128, 10_000
-RARE_EVENTS = 1.5  # In a typical run. With more, the inputs are not those of a fault tree.
-UNUSUAL = 0.1  # A category with less chance seldom joins a rule's own runs.
+MOST_CELLS, MOST_COMPONENTS = 2048, 400  # They bound the time of a round.
+NEGLIGIBLE = 1e-6  # Of the rules' probability. A failure that is less likely starts no rule.
+BYSTANDERS = 4  # A safe run with more other events refutes nothing: one may be under a NOT gate.
+RECENT = 2  # Rounds, in which a cut set counts as new.
 ODDS = 200.0  # With which a component draws the categories that it is after.
-REDUCING = 0.6  # The most of the search that goes to subsets of failures.
-SURE_DESIGN, NOISY_DESIGN = ((0.15, 0.9), 0.6), ((0.08, 0.3), 0.2)
-"""The range of a search run's share of rare categories, and how far it leans to the likelier ones.
-Under noise, a large failure takes many rounds to reduce, and a safe run proves little."""
+
+
+@dataclass
+class Events:
+    """``(events, runs)`` flags, as the examples of rules."""
+
+    flags: np.ndarray
+
+    def __post_init__(self) -> None:
+        self.width, self.least_support = len(self.flags), 1
+
+    def matches(self, rule: Rule) -> Matches:
+        held = np.array([self.flags[words].any(0) for words in clauses(rule)])
+        run = np.arange(held.shape[1])
+        return Matches(run, 0 * run, held.T)
+
+    def fillers(self, rule: Rule, run: np.ndarray, at: np.ndarray) -> tuple[np.ndarray, ...]:
+        others = self.flags.take(run, 1)
+        others[rule.words] = False
+        return np.divmod(np.flatnonzero(others), max(len(run), 1))[::-1]
+
+    def holders(self, rule: Rule) -> np.ndarray:
+        return self.matches(rule).held.all(1)
 
 
 class CutSets(NamedTuple):
-    """A literal is one category of one slot.
+    """The runs' ``(n, events)`` flags and verdicts, each event's chance, and the rules.
 
     Attributes:
-        rules: ``(r, literals)`` flags.
-        chance: ``(literals,)``, with the ``slot`` of each, and whether it is that slot's ``usual``.
-        explained: The share of the failed runs' weight that lies in runs with a cut set.
-        proven: ``(r,)`` flags of the rules that have failed with no other rare category.
-        settled: Flags of the history's runs that hold a proven rule.
-        safe: ``(runs, literals)`` flags of the safe runs.
-        suspects: Under noise, the smallest sets that have failed, and in ``reducibility`` how
-            likely each is to hold a smaller one.
+        suspects: The failures that may hold a cut set which is not known, likeliest first.
+        explained: Flags of the runs that hold a rule.
+        new_share: Of the rules' probability, what only the latest rounds have shown.
     """
 
-    rules: np.ndarray
+    sets: np.ndarray
+    failed: np.ndarray
     chance: np.ndarray
-    slot: np.ndarray
-    usual: np.ndarray
-    explained: float
-    proven: np.ndarray
-    settled: np.ndarray
-    safe: np.ndarray
+    rules: list[Rule]
     suspects: np.ndarray
-    reducibility: np.ndarray
-
-    @property
-    def masses(self) -> np.ndarray:
-        return np.exp(self.rules @ np.log(self.chance))
+    explained: np.ndarray
+    new_share: float
 
 
-def find_cut_sets(history: History, level: float, *, is_pass_fail: bool) -> CutSets | None:
-    """Learn conjunctions of categories that fail. None if there are many categories, or no rule."""
-    families = [f for f in history.families if 0 < f.kind.categories <= FEW_CATEGORIES]
-    failed = history.severity > level
-    if not 0 < sum(f.slots * f.width for f in families) <= MOST_LITERALS or not failed.any():
-        return None
-    holds = [np.zeros((len(history), f.slots * f.width), bool) for f in families]
-    for table, f in zip(holds, families, strict=True):
-        table[f.run, f.cell] = True
-    held = np.concatenate(holds, 1)
-    priors = [f.prior.copy() for f in families if f.prior is not None]
-    for prior, f in zip(priors, families, strict=True):
-        prior[: f.kind.size * (f.sites > 1)] = LEAST_FLATTENED  # No run can try the stand-in.
-    chance = np.concatenate([prior.ravel() for prior in priors])
-    likeliest = np.concatenate([(p == p.max(1, keepdims=True)).ravel() for p in priors])
-    usual = likeliest & (chance > 0.5)
-    widths = np.concatenate([np.full(f.slots, f.width) for f in families])
-    failures = held[failed][np.argsort(-(held[failed] @ np.log(chance)), kind="stable")]
-    safe, suspects = held[~failed], held[:0]
-    mixed = len(families) < len(history.families)
-    rare = chance[~usual].sum() < RARE_EVENTS
-    if is_pass_fail and rare and (mixed or delta_debugging.shows_noise(failures & ~usual, safe)):
-        suspects = delta_debugging.minimal_sets(failures & ~usual)
-        found = [np.flatnonzero(row).tolist() for row in suspects]
-    else:
-        found = _cover(failures, safe, usual, chance)
-    if not found:
-        return None
-    rules = np.zeros((len(found), len(chance)), bool)
-    for row, rule in zip(rules, found, strict=True):
-        row[rule] = True
-    rules = rules[np.argsort(-(rules @ np.log(chance)), kind="stable")[:MOST_RULES]]
-    covered = (held[failed] @ rules.T.astype(np.float32) == rules.sum(1)).any(1)
-    weights = np.exp(history.log_weights[failed] - history.log_weights[failed].max())
-    slot = np.arange(len(widths)).repeat(widths)
-    explained = float(weights @ covered / weights.sum())
-    reducibility = delta_debugging.reducibility(suspects, safe & ~usual)
-    alone = {row.tobytes() for row in np.packbits(failures & (chance < UNUSUAL), 1)}
-    proven = np.array([r.tobytes() in alone for r in np.packbits(rules & (chance < UNUSUAL), 1)])
-    sure = rules[proven & (not len(suspects))]
-    settled = (held @ sure.T.astype(np.float32) == sure.sum(1)).any(1)
-    return CutSets(
-        rules, chance, slot, usual, explained, proven, settled, safe, suspects, reducibility
+def clauses(rule: Rule) -> list[np.ndarray]:
+    return np.split(rule.words, np.flatnonzero(np.diff(rule.places)) + 1)
+
+
+def mass_of(rule: Rule, chance: np.ndarray) -> float:
+    """The sum of its cut sets' probabilities."""
+    return float(np.bincount(rule.places, chance[rule.words]).prod())
+
+
+def cover(sets: np.ndarray, failed: np.ndarray, age: np.ndarray, chance: np.ndarray) -> CutSets:
+    """Sequential covering: the likeliest failure that no rule holds is widened to the next."""
+    sizes, masses = sets.sum(1), np.exp(sets @ np.log(chance))
+    everyone, explained = Events(sets.T.copy()), np.zeros(len(sets), bool)
+    rules, suspects, total, old = [], [], 0.0, 0.0
+    small: dict[int, tuple[np.ndarray, Events]] = {}
+    failures = np.flatnonzero(failed & (sizes > 0))
+    for seed in failures[np.argsort(-masses[failures], kind="stable")]:
+        if explained[seed]:
+            continue
+        if len(rules) == MOST_COMPONENTS or masses[seed] <= NEGLIGIBLE * total:
+            suspects.append(seed)
+            continue
+        if (size := sizes[seed]) not in small:
+            rows = np.flatnonzero(sizes <= np.where(failed, size, size + BYSTANDERS))
+            small[size] = rows, Events(sets[rows].T.copy())
+        rows, events = small[size]
+        rule = Rule(np.arange(size), np.flatnonzero(sets[seed]))
+        rules.append(rule := widened(rule, events, np.where(failed[rows], 1, -1)))
+        explained |= everyone.holders(rule)
+        held = events.matches(rule).held
+        lacks = size - held.sum(1)
+        if not (~held[(lacks == 1) & ~failed[rows]]).any(0).all():  # A clause may not be needed.
+            suspects.append(seed)
+        known = sets[rows[(lacks == 0) & failed[rows] & (age[rows] >= RECENT)]].any(0)
+        total, old = total + mass_of(rule, chance), old + mass_of(rule, chance * known)
+    new_share = 1 - old / total if total else 0.0
+    return CutSets(sets, failed, chance, rules, np.array(suspects, int), explained, new_share)
+
+
+def _one_each(rule: Rule, chance: np.ndarray) -> np.ndarray:
+    """For every event, the chance that it is its clause's one."""
+    drawn, own = np.zeros(len(chance)), chance[rule.words]
+    drawn[rule.words] = own / np.bincount(rule.places, own)[rule.places]
+    return drawn
+
+
+def products(found: CutSets) -> tuple[np.ndarray, np.ndarray]:
+    """The shares of components that cover the rules, and their ``(K, events)`` chances.
+
+    A component draws a clause's events independently, so only some four draws in ten have exactly
+    one. While there is room, the heaviest rule is split by the likeliest event of a short clause.
+    """
+    chance, ties = found.chance, itertools.count()
+
+    def entry(rule: Rule) -> tuple[bool, float, int, Rule]:
+        drawn = _one_each(rule, chance)[rule.words]
+        exactly_one = np.bincount(rule.places, drawn * np.exp(drawn - 1)).prod()
+        # The best share is in proportion to the root of the weights' second moment.
+        return drawn.min() == 1, -mass_of(rule, chance) / exactly_one**0.5, next(ties), rule
+
+    heap = sorted(map(entry, found.rules))
+    while len(heap) < MOST_COMPONENTS and not heap[0][0]:
+        places, words, _ = heapq.heappop(heap)[-1]
+        lengths = np.bincount(places)[places]
+        top = np.lexsort((-chance[words], lengths, lengths == 1))[0]
+        for kept in (words != words[top], (words == words[top]) | (places != places[top])):
+            heapq.heappush(heap, entry(Rule(places[kept], words[kept])))
+    shares = np.array([-share for _, share, _, _ in heap])
+    return shares / shares.sum(), np.array([_one_each(rule, chance) for *_, rule in heap])
+
+
+def neighbourhoods(found: CutSets) -> tuple[np.ndarray, np.ndarray]:
+    """The same for blurred rules, which now and then have other events in place of a clause.
+
+    Cut sets that no rule holds are mostly near those that one does, and need some density too.
+    """
+    shares = np.sqrt([mass_of(rule, found.chance) for rule in found.rules])
+    best = np.argsort(-shares)[: MOST_COMPONENTS // 4]
+    drawn = np.array([_one_each(found.rules[k], found.chance) for k in best])
+    others = np.sqrt(found.chance) / np.sqrt(found.chance).sum()
+    return shares[best] / shares[best].sum(), np.maximum(
+        KEPT * drawn, np.maximum(others, found.chance)
     )
 
 
-def _bits(rows: np.ndarray) -> list[int]:
-    """For each literal, the set of the rows that hold it, as the bits of a number."""
-    return [int.from_bytes(c.tobytes(), "little") for c in np.packbits(rows.T, 1, "little")]
+class Cells:
+    """The events among the cells of the families with few categories.
 
-
-def _cover(
-    failures: np.ndarray, safe: np.ndarray, usual: np.ndarray, chance: np.ndarray
-) -> list[list[int]]:
-    """Sequential covering: a rule for the likeliest failure that none yet explains, and so on.
-
-    From ``(runs, literals)`` flags. A rule grows by the literal of most FOIL gain, ``p
-    log(precision after / precision before)`` for ``p`` failures kept, until no safe run holds it.
-    Then it drops the literals that it does not need. Sets of runs are the bits of an integer.
+    Attributes:
+        chance: ``(events,)``, with the ``odds`` of each against its slot's likeliest category.
     """
-    among_failures, among_safe = _bits(failures), _bits(safe)
-    uncovered, all_safe = (1 << len(failures)) - 1, (1 << len(safe)) - 1
-    rules: list[list[int]] = []
 
-    def common(sets: list[int], rule: list[int], rows: int) -> int:
-        for literal in rule:
-            rows &= sets[literal]
-        return rows
+    def __init__(self, families: list[Family]) -> None:
+        self.families, chances, odds = families, [], []
+        for f in families:
+            assert f.prior is not None
+            prior = f.prior.copy()
+            prior[: f.kind.size * (f.sites > 1)] = 0  # No run can try the stand-in.
+            prior[np.arange(f.slots), f.prior.argmax(1)] = 0
+            chances.append(prior.ravel())
+            odds.append((prior / f.prior.max(1, keepdims=True)).ravel())
+        self._is_event = np.concatenate(chances) > LEAST_FLATTENED
+        self.chance, self.odds = (np.concatenate(each)[self._is_event] for each in (chances, odds))
 
-    misses = 0
-    for _ in range(MOST_TRIES):
-        if not uncovered or misses > 20 + len(rules):
-            break
-        seed = failures[(uncovered & -uncovered).bit_length() - 1]
-        options = np.flatnonzero(seed & ~usual).tolist()
-        if common(among_safe, options, all_safe):
-            options = np.flatnonzero(seed).tolist()  # A tree may have NOT gates.
-        rule: list[int] = []
-        positives, negatives = uncovered, all_safe
-        while negatives and len(rule) < min(len(options), 2 * LONGEST_RULE):
-            counts = np.array(
-                [
-                    [
-                        (positives & among_failures[o]).bit_count(),
-                        (negatives & among_safe[o]).bit_count(),
-                    ]
-                    for o in options
-                ]
-            )
-            before = positives.bit_count() / (positives.bit_count() + negatives.bit_count())
-            gains = counts[:, 0] * np.log(counts[:, 0] / counts.sum(1) / before)
-            if gains.max() <= 0:
-                rule = options
-                negatives = common(among_safe, rule, all_safe)
-                break
-            rule.append(options[gains.argmax()])
-            positives, negatives = (
-                positives & among_failures[rule[-1]],
-                negatives & among_safe[rule[-1]],
-            )
-        for literal in () if negatives else sorted(rule, key=chance.__getitem__):
-            if not common(among_safe, shorter := [o for o in rule if o != literal], all_safe):
-                rule = shorter
-        if negatives or len(rule) > LONGEST_RULE:
-            uncovered, misses = uncovered & (uncovered - 1), misses + 1
-        else:
-            uncovered &= ~common(among_failures, rule, uncovered)
-            rules.append(rule)
-    return rules
+    @classmethod
+    def of(cls, history: History) -> Cells | None:
+        families = [f for f in history.families if 0 < f.kind.categories <= FEW_CATEGORIES]
+        return cls(families) if 0 < sum(f.slots * f.width for f in families) <= MOST_CELLS else None
 
+    def sets(self, runs: int) -> np.ndarray:
+        held = [np.zeros((runs, f.slots * f.width), bool) for f in self.families]
+        for flags, f in zip(held, self.families, strict=True):
+            flags[f.run, f.cell] = True
+        return np.concatenate(held, 1)[:, self._is_event]
 
-def search_designs(found: CutSets, count: int, rng: np.random.Generator) -> np.ndarray:
-    """``(count, literals)`` flags: random runs with many rare events, but no known cut set."""
-    if reducing := round(count * min(REDUCING, found.reducibility.sum() / 4)):
-        parts = delta_debugging.parts_to_try(found.suspects, found.reducibility, reducing, rng)
-        taken = parts @ (found.slot[:, None] == found.slot)
-        rest = search_designs(
-            found._replace(reducibility=found.reducibility[:0]), count - reducing, rng
-        )
-        return np.concatenate([parts | (found.usual & ~taken), rest])
-    rare = np.flatnonzero(~found.usual & (found.chance > LEAST_FLATTENED))
-    density, lean = NOISY_DESIGN if len(found.suspects) else SURE_DESIGN
-    # Likelier categories come first more often, since their cut sets matter more.
-    keys = rng.random((count, 1)) * lean * np.log(found.chance[rare])
-    keys += rng.gumbel(size=keys.shape)
-    seeds = _untried(found, rare)[: count // 2]
-    keys[np.arange(len(seeds))[:, None], seeds] = np.inf
-    order = rare[np.argsort(-keys, 1)]
-    rules = found.rules & ~found.usual
-    missing = np.tile(rules.sum(1), (count, 1))
-    designs, rows = np.zeros((count, len(found.chance)), bool), np.arange(count)
-    taken = np.zeros((count, found.slot[-1] + 1), bool)
-    # Sparser designs still tell cut sets apart where unknown ones abound.
-    room = np.ceil(taken.shape[1] * rng.uniform(*density, count)).clip(3)
-    room[: len(seeds)] = 3 + room[: len(seeds)] // 3
-    for literal in order.T:
-        after = missing - rules.T[literal]
-        fits = ~((after == 0) & (missing > 0)).any(1) & ~taken[rows, found.slot[literal]]
-        fits &= room > 0
-        designs[rows[fits], literal[fits]] = taken[rows[fits], found.slot[literal[fits]]] = True
-        missing[fits], room = after[fits], room - fits
-    return designs | (found.usual & ~taken[:, found.slot])
+    def tables(self, drawn: np.ndarray, rest: Table, *, alone: bool = False) -> list[Table]:
+        """For each row, the tilt that draws events with these chances. ``rest`` has other sites.
 
-
-def _untried(found: CutSets, rare: np.ndarray) -> np.ndarray:
-    """Pairs and triples of ``rare`` that no safe run and no rule accounts for, likeliest first.
-
-    A pair is a triple with a repeat. Among very many literals, there are only pairs.
-    """
-    safe, rules = found.safe[:, rare].astype(np.float32), (found.rules & ~found.usual)[:, rare]
-    rules, slot = rules[rules.sum(1) <= 3].astype(np.int8), found.slot[rare]
-    parts = [np.argwhere(np.triu(safe.T @ safe == 0, 1))[:, [0, 0, 1]]]
-    for first in range(len(rare) * (len(rare) <= MOST_FOR_TRIPLES)):
-        rest = safe[safe[:, first] > 0, first + 1 :]
-        pairs = first + 1 + np.argwhere(np.triu(rest.T @ rest == 0, 1))
-        parts.append(np.insert(pairs, 0, first, 1))
-    sets = np.concatenate(parts)
-    distinct = np.diff(sets, prepend=-1) > 0
-    possible = ((np.diff(slot[sets], prepend=-1) > 0) == distinct).all(1)
-    log_masses = (np.log(found.chance[rare])[sets] * distinct).sum(1)
-    best = np.flatnonzero(possible)[np.argsort(-log_masses[possible], kind="stable")[:MOST_UNTRIED]]
-    known = (rules[:, sets[best]] * distinct[best]).sum(2) == rules.sum(1)[:, None]
-    return sets[best[~known.any(0)]]
-
-
-def as_tables(flags: np.ndarray, found: CutSets, history: History, others: Table) -> list[Table]:
-    """For each row, the tilt that makes its literals all but certain. ``others`` fills the rest."""
-    thetas = flags * np.log(ODDS / found.chance.clip(LEAST_FLATTENED))
-    tables = [dict(others) for _ in flags]
-    for f in history.families:
-        if 0 < f.kind.categories <= FEW_CATEGORIES:
+        An event with 0 keeps its own chance, unless the others are to come ``alone``.
+        """
+        odds = drawn / np.maximum(1 - drawn, 1 / ODDS)
+        thetas = np.zeros((len(drawn), len(self._is_event)))
+        thetas[:, self._is_event] = np.log(np.where(drawn > 0, odds / self.odds, ODDS**-alone))
+        tables = [dict(rest) for _ in drawn]
+        for f in self.families:
             own, thetas = np.split(thetas, [f.slots * f.width], 1)
             for table, theta in zip(tables, own, strict=True):
                 table[f.kind] = theta.reshape(f.slots, f.width)
-    return tables
+        return tables

@@ -7,10 +7,10 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from cesis_torch.methods.base import Context
-from cesis_torch.methods.tilting import cut_sets, network, trigger_tilts
+from cesis_torch.methods.tilting import cut_set_search, cut_sets, network, trigger_tilts
 from cesis_torch.methods.tilting.change_points import fit_change_points
 from cesis_torch.methods.tilting.elite import Elite, effective_share
-from cesis_torch.methods.tilting.history import Family, History, Table
+from cesis_torch.methods.tilting.history import FIRST_ROUNDS, Family, History, Table
 from cesis_torch.methods.tilting.max_affine import fit_pieces
 from cesis_torch.methods.tilting.missing_mass import CoverageGaps
 from cesis_torch.methods.tilting.neighbours import Neighbours, find_neighbours
@@ -26,7 +26,8 @@ from cesis_torch.methods.tilting.tables import Mixture, entry_log_ratios, fit_ta
 from cesis_torch.methods.tilting.triggers import find_triggers
 from cesis_torch.mixtures.tilt import FEW_CATEGORIES, Kind, Network, Tilt, extremes_of
 
-MOST_SEARCH_DESIGNS = 256
+MOST_SEARCH_RUNS = 512  # Each is a component, which every run is weighed against.
+NEAR_CUT_SETS = 0.3  # The share of the blurred rules, against that of the rules.
 MULTIPLES = np.array([0.75, 1.0, 1.3])  # Of the regression's tilt, which is only a guess.
 FLATTENED_DRAWS = 0.05  # In a fitted component's run, so that no draw's ratio is unbounded.
 CHANCE_GAIN = 20.0  # The log-likelihood that a network gains by fitting noise.
@@ -76,6 +77,7 @@ class Fits:
         self.networks = self._add_networks()
         self._add_change_points()
         self._add_replays()
+        self.cells = cut_sets.Cells.of(history)
         self.cut_sets = self._add_cut_sets()
         self._add_other_events()
 
@@ -85,8 +87,7 @@ class Fits:
 
     def coverage_gaps(self) -> CoverageGaps:
         return self.gaps._replace(
-            unproven_cut_sets=self._unproven_cut_sets(),
-            unreduced_sets=self._unreduced_sets(),
+            new_cut_sets=self._new_cut_sets(),
             local_search=self.neighbours is not None and not self.is_pass_fail,
         )
 
@@ -96,17 +97,14 @@ class Fits:
         return [Component(3.0, self.single, chance)]
 
     def cut_set_search(self, runs: int) -> list[Component]:
-        """Up to ``runs`` components of one run each, whose failure would show a new cut set."""
-        # Where cut sets get a small share, there are too many to list, or they do not hold.
-        share, unreduced = self.shares().get(Role.CUT_SETS, 0), self._unreduced_sets()
-        if not self.is_pass_fail or (self.history.round[-1] >= 3 and unreduced < 1):
-            runs = round(runs * min(1.0, share * (3 if self.is_pass_fail else 1)))
-        if (found := self.cut_sets) is None or not runs:
+        """Up to ``runs`` components of one run each, which look for new cut sets."""
+        # Where cut sets get a small share, they do not hold, or other fits serve better.
+        if not self.is_pass_fail or self.history.round[-1] >= FIRST_ROUNDS:
+            runs = round(runs * min(1.0, self.shares().get(Role.CUT_SETS, 0) / RELIED_ON))
+        if self.cells is None or self.cut_sets is None or not runs:
             return []
-        count = min(runs, MOST_SEARCH_DESIGNS * (3 if unreduced > 1 else 1))
-        designs = cut_sets.search_designs(found, count, self.rng)
-        tables = cut_sets.as_tables(designs, found, self.history, self.single)
-        return [Component(1.0, table) for table in tables]
+        sets = cut_set_search.search(self.cut_sets, min(runs, MOST_SEARCH_RUNS), self.rng)
+        return [Component(1.0, t) for t in self.cells.tables(sets, self.single, alone=True)]
 
     def _add(self, role: Role, shares: Iterable[float], tables: Sequence[Table]) -> None:
         if any(tables):
@@ -235,16 +233,24 @@ class Fits:
             self.searches[Role.REPLAYS] = [Component(1.0, t, self.flattening) for t in tables]
 
     def _add_cut_sets(self) -> cut_sets.CutSets | None:
-        """One for each. Few episodes share a cut set, so a graded output guides better."""
-        if not self.uses("cut-sets") or (self._is_episode() and not self.is_pass_fail):
+        """Few episodes share a cut set, nor does one decide beside continuous inputs.
+
+        There a graded output guides better.
+        """
+        history, cells = self.history, self.cells
+        if cells is None or not self.uses("cut-sets"):
             return None
-        found = cut_sets.find_cut_sets(self.history, self.level, is_pass_fail=self.is_pass_fail)
-        if found is None or found.explained < 0.1:
+        is_tree = len(cells.families) == len(history.families) and not self._is_episode()
+        if not (is_tree or self.is_pass_fail):
             return None
-        # Some runs for each, however unlikely: a false rule is refuted only by trying it.
-        shares = found.masses / found.masses.sum() + 0.15 / len(found.rules)
-        tables = cut_sets.as_tables(found.rules, found, self.history, self.single)
-        self._add(Role.CUT_SETS, shares, tables)
+        failed, age = history.severity > self.level, history.round[-1] - history.round
+        found = cut_sets.cover(cells.sets(len(history)), failed, age, cells.chance)
+        if not found.rules:
+            return None
+        shares, drawn = cut_sets.products(found)
+        near_shares, near = cut_sets.neighbourhoods(found)
+        tables = cells.tables(np.concatenate([drawn, near]), self.single)
+        self._add(Role.CUT_SETS, [*shares, *NEAR_CUT_SETS * near_shares], tables)
         return found
 
     def _add_other_events(self) -> None:
@@ -252,7 +258,7 @@ class Fits:
         history = self.history
         if not self.uses("other-events") or any(f.width > FEW_CATEGORIES for f in history.families):
             return
-        settled = np.zeros(len(history), bool) if self.cut_sets is None else self.cut_sets.settled
+        settled = np.zeros(len(history), bool) if self.cut_sets is None else self.cut_sets.explained
         if other := search_other_events(history, self.elite, settled, self.level, self.rng):
             self.gaps = self.gaps._replace(other_events=other.unmeasured)
             self.searches[Role.UNCOVERED] = [
@@ -261,17 +267,9 @@ class Fits:
                 for table in tables
             ]
 
-    def _unreduced_sets(self) -> float:
-        """About how many sets of events that have failed may hold a smaller, unknown cut set."""
-        relied_on = self.history.round[-1] < 6 or self.shares().get(Role.CUT_SETS, 0) > RELIED_ON
-        return float(self.cut_sets.reducibility.sum()) if self.cut_sets and relied_on else 0.0
-
-    def _unproven_cut_sets(self) -> float:
-        """``P(unproven) / P(proven)``, up to 3. Each false cut set hides a true one, like it."""
-        if (found := self.cut_sets) is None or self.shares()[Role.CUT_SETS] < RELIED_ON:
-            return 0.0
-        guessed, proven = np.bincount(found.proven, found.masses, 2)
-        return float(guessed / max(proven, guessed / 3, 1e-300))
+    def _new_cut_sets(self) -> float:
+        is_relied_on = self.shares().get(Role.CUT_SETS, 0) >= RELIED_ON
+        return self.cut_sets.new_share if self.cut_sets and is_relied_on else 0.0
 
 
 def _largest(families: list[Family]) -> Family:

@@ -37,7 +37,7 @@ NEARBY = 0.06, 0.6  # The same for local search: more where few prompts hold the
 REPEATING = 0.04, 0.2  # The same for the likeliest failures, which then carry the estimate.
 MOST_LOOKING = 0.85  # All of those together, so that the fits still get runs to be judged by.
 LEARNING_SHARE, LEARNING_RUNS = 0.3, 6000  # Rounds have no pooling weight up to the lesser.
-LATEST_LEADS = 0.6  # Of the budget. Rounds that may lack a phrase have no weight up to there.
+LATEST_LEADS = 0.6  # Of the budget. Rounds that may lack a rule have no weight up to there.
 SHORTEST_HORIZON, LONGEST_RUN = 200, 6000
 POOR = 0.03  # A round's effective failures a run, below which the next one counts less.
 WINDOW_NUMBERS, GRADIENT_NUMBERS = 64, 1024  # What a run reports of its sites with many categories.
@@ -72,7 +72,8 @@ def plan_tilted(context: Context, *, gradients: bool, spread: float) -> Plan:
         fits = Fits(context, history, elite, rng)
         parts[Role.EXPLORATION] += fits.near_misses()
         gaps = fits.coverage_gaps()._replace(unmeasured_modes=unmeasured, uncovered_share=uncovered)
-        learning |= gaps.partial_phrases > 0 and own.spent < LATEST_LEADS * own.budget
+        has_leads = gaps.partial_phrases > 0 or gaps.new_cut_sets > GROWING
+        learning |= has_leads and own.spent < LATEST_LEADS * own.budget
         searches, shares = _searches(fits, gaps, runs, learning)
         left = 1 - sum(shares.values())
         shares |= {role: left * share for role, share in fits.shares().items()}
@@ -129,7 +130,7 @@ def _searches(
     """The components that look for new failure modes, and the shares of all that are not fits."""
     parts: dict[Role, list[Component]] = {}
     shares = {Role.PRIOR: PRIOR_SHARE, Role.EXPLORATION: EXPLORING if learning else MEASURING}
-    searching = learning or gaps.unreduced_sets > 1 or gaps.unproven_cut_sets > GROWING / 2
+    searching = learning or gaps.new_cut_sets > GROWING / 2
     if search := fits.cut_set_search(round(runs * (SEARCHING if searching else WATCHING))):
         parts[Role.SEARCH], shares[Role.SEARCH] = search, len(search) / runs
     if phrases := fits.searches.get(Role.PHRASE_SEARCH):

@@ -53,8 +53,7 @@ class CoverageGaps(NamedTuple):
     """Signs, from the fits, that the proposal does not cover every failure mode.
 
     Attributes:
-        unproven_cut_sets: The probability of guessed cut sets, over that of the proven ones.
-        unreduced_sets: How many sets of events that failed may hold an unknown cut set.
+        new_cut_sets: The share of the known cut sets' probability that the latest rounds found.
         unexplained_failures: How many failures no fitted tilt favours.
         merged_scores: Whether a piece of the max-affine fit may still stand for several scores.
         other_events: Whether failures without the usual rare events are still unmeasured.
@@ -64,8 +63,7 @@ class CoverageGaps(NamedTuple):
         local_search: Whether a local search climbs the output towards other sequences.
     """
 
-    unproven_cut_sets: float = 0.0
-    unreduced_sets: float = 0.0
+    new_cut_sets: float = 0.0
     unexplained_failures: int = 0
     merged_scores: bool = False
     other_events: bool = False
@@ -79,7 +77,7 @@ def missing_mass(
     context: Context, elite: Elite | None, gaps: CoverageGaps
 ) -> tuple[float, tuple[Note, ...]]:
     """Five allowances summed, as a share of the estimate, and a warning for each large one."""
-    (tail, heavy), cut_sets = heavy_tail(context), _unknown_cut_sets(gaps)
+    (tail, heavy), cut_sets = heavy_tail(context), gaps.new_cut_sets
     categories, hidden = untried_categories(context, elite), _hidden_region(gaps)
     modes = max(0.0 if hidden is None else 1.0, gaps.uncovered_share)
     prompts = unfound_prompts(context, elite)
@@ -91,11 +89,6 @@ def missing_mass(
         _few_prompts(prompts) if prompts > HEAVY else None,
     )
     return tail + categories + cut_sets + modes + prompts, tuple(filter(None, notes))
-
-
-def _unknown_cut_sets(gaps: CoverageGaps) -> float:
-    unreduced = gaps.unreduced_sets if gaps.unreduced_sets > BY_CHANCE else 0.0
-    return gaps.unproven_cut_sets + min(unreduced / (10 * BY_CHANCE), 1.0)
 
 
 def _hidden_region(gaps: CoverageGaps) -> Note | None:

@@ -8,12 +8,13 @@ from scipy.special import softmax
 from cesis_torch.methods.tilting.history import Family, Table
 from cesis_torch.methods.tilting.phrases import MOST_CELLS
 from cesis_torch.methods.tilting.portfolio import Component
+from cesis_torch.methods.tilting.rules import parts
 from cesis_torch.methods.tilting.triggers import REACH, Lead, Triggers
 from cesis_torch.mixtures.tilted_laws import LEAST_FLATTENED
 
 FORCED = 6.0  # The log odds of a word that a tilt asks for.
 EVEN = 0.15  # Of the runs, shared alike: a false rule is refuted only by trying it.
-PROBES, KEPT = 12, 0.7  # Of a suspect, and its words that each keeps. A third then keep any three.
+PROBES = 12  # Parts of a suspect that are tried in a round.
 TILINGS, LEAD_RUNS = 3, 36.0  # Of a lead, and its runs beside a suspect's probes.
 SHUFFLED_RUNS = 1.0  # The same for each shuffled run.
 NEW_RUNS = 48.0  # The same for the runs that start afresh.
@@ -54,7 +55,7 @@ def searching(found: Triggers, f: Family, rest: Table, rng: np.random.Generator)
             (LEAD_RUNS / TILINGS, *_tiling(lead, prior, even, known, rng)) for _ in range(TILINGS)
         ]
     for words in found.suspects:
-        kept = (rng.random((PROBES, len(words))) < KEPT) & (words < f.width)
+        kept = parts(np.tile(words < f.width, (PROBES, 1)), rng)
         designs += [(1.0, np.flatnonzero(flags), words[flags], prior) for flags in kept]
     designs = designs[: MOST_CELLS // prior.size]
     return [Component(share, rest | _table(f, *design)) for share, *design in designs]

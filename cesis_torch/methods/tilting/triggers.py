@@ -18,12 +18,12 @@ from cesis_torch.methods.tilting.covering import (
     MOST_SUSPECTS,
     Proven,
     Rows,
-    Rule,
     cover,
 )
 from cesis_torch.methods.tilting.history import Family, History
 from cesis_torch.methods.tilting.phrases import as_rows
 from cesis_torch.methods.tilting.roles import UNGUIDED, Role
+from cesis_torch.methods.tilting.rules import Rule
 from cesis_torch.mixtures.tilt import FEW_CATEGORIES
 from cesis_torch.mixtures.tilted_laws import LEAST_FLATTENED
 
