@@ -25,6 +25,7 @@ from cesis_torch.storage.errors import (
     CheckpointMismatchError,
 )
 from cesis_torch.study import Study
+from cesis_torch.sweeping import Sweep, sweep
 
 __all__ = [
     "Adaptive",
@@ -45,6 +46,7 @@ __all__ = [
     "Study",
     "StudyInterrupted",
     "SubspaceMixture",
+    "Sweep",
     "Truncated",
     "current_seed",
     "estimate",
@@ -55,4 +57,5 @@ __all__ = [
     "generator",
     "posterior_predictive",
     "repeat_run",
+    "sweep",
 ]

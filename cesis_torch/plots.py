@@ -17,6 +17,8 @@ from scipy import ndimage
 from cesis_torch.answers.columns import Columns
 from cesis_torch.answers.face import ResultLike
 from cesis_torch.answers.failures import prior_weights
+from cesis_torch.answers.sweep import Chance
+from cesis_torch.answers.tables import only_learn
 from cesis_torch.estimation import estimator
 from cesis_torch.estimation.probability import Reporter
 from cesis_torch.estimation.rebalancing import rebalance
@@ -37,27 +39,34 @@ MAIN, ALARM, MUTED = "tab:blue", "tab:red", "0.6"
 def convergence(result: ResultLike, *, ax: Axes | None = None) -> Axes:
     """The pooled estimate after each round, with its 95% interval and each round's own estimate.
 
-    An early estimate that is far too high for the scale is marked by a triangle at the top. An
-    unreliable estimate has no interval drawn.
+    Rounds that only train a surrogate show its own estimate. An early estimate far above the scale
+    is marked by a triangle at the top. An unreliable estimate has no interval drawn.
     """
-    ax = _axes(ax, result)
+    ax = axes_for(ax, result.reliable)
     rounds, event, history = result.record.rounds, result.record.event, result.history
+    learning, forecasts = only_learn(history), []
+    if learning:
+        early = [row for row in history if row["surrogate_probability"]]
+        forecasts = [row["surrogate_probability"] or math.nan for row in early]
+        label = "surrogate, unchecked"
+        ax.plot([row["total_runs"] for row in early], forecasts, ".--", color=MUTED, label=label)
+    history = history[min(learning, len(history) - 1) :]
     runs = [row["total_runs"] for row in history]
     low, high = zip(
-        *(Reporter(rounds[: i + 1], event).interval() for i in range(len(rounds))),
-        strict=True,
+        *(Reporter(rounds[: row["round"] + 1], event).interval() for row in history), strict=True
     )
     pooled = [row["probability"] or math.nan for row in history]
     alone = [row["round_probability"] or math.nan for row in history]
     if result.reliable or not history[-1]["probability"]:
         ax.fill_between(runs, low, high, color=MAIN, alpha=0.2, lw=0, label="95% interval")
-        ax.vlines(runs, low, high, color=MAIN, alpha=0.3)
+        ax.vlines(runs, low, high, color=MAIN, alpha=0.3, lw=1 if len(runs) > 1 else 9)
     ax.plot(runs, pooled, "o-", color=MAIN, markersize=4, label="all rounds so far")
-    ax.plot(runs, alone, "x", color=MUTED, label="this round alone")
+    if len(runs) > 1:
+        ax.plot(runs, alone, "x", color=MUTED, label="this round alone")
     # Early intervals can span many decades, and would flatten the rest.
     span = max(10 * (high[-1] - low[-1]), 1e-6 * high[-1])
     bottom, top = max(min(low), low[-1] - span), min(max(high), high[-1] + span)
-    near = [value for value in pooled if value < NEAR * high[-1]]
+    near = [value for value in (*pooled, *forecasts) if value < NEAR * high[-1]]
     bottom, top = min([bottom, *near]), max([top, *near])
     ax.set_ylim(max(bottom - 0.05 * (top - bottom), 0), top + 0.05 * (top - bottom))
     edge = ax.get_ylim()[1]
@@ -77,7 +86,7 @@ def proposals(result: ResultLike, x: str | int = 0, *, ax: Axes | None = None) -
     ``result.input_names`` or its position, or the name of a recorded value.
     """
     column = _column(result, x)
-    ax = _axes(ax, result)
+    ax = axes_for(ax, result.reliable)
     rounds = result.record.rounds
     columns = Columns(result.record.layout)
     by_round = [columns.of(r.runs, column).cpu().numpy() for r in rounds]
@@ -125,9 +134,9 @@ def exceedance(
     """
     event = result.record.event
     place = _leading_output(result) if output is None else event.place_of(output)
-    part, name = event.parts[place], "Y" if event.names == ("output",) else event.names[place]
+    part, name = event.parts[place], output_name(result, place)
     curve = result.exceedance(None if levels is None else np.unique(levels), output=place)
-    ax = _axes(ax, result)
+    ax = axes_for(ax, result.reliable)
     seen = np.where(curve.probability > 0, curve.probability, np.nan)
     floor = np.nanmin([*seen, curve.high.min()]) / 3
     low = np.where(curve.supported, np.maximum(curve.low, floor), floor)
@@ -164,11 +173,12 @@ def failures(
     across = torch.cat([columns.of(r.runs, column) for r in rounds])
     if y is None and inputs <= 1:
         place = _leading_output(result)
-        up, label = torch.cat([event.parts[place].output(r) for r in rounds]), event.names[place]
+        up = torch.cat([event.parts[place].output(r) for r in rounds])
+        label = output_name(result, place, event.names[place])
     else:
         other = (column + 1) % inputs if y is None else _column(result, y)
         up, label = torch.cat([columns.of(r.runs, other) for r in rounds]), names[other]
-    ax = _axes(ax, result)
+    ax = axes_for(ax, result.reliable)
     failed = torch.cat([event.failed(r) for r in rounds]).cpu().numpy()
     xs, ys = across.cpu().numpy(), up.cpu().numpy()
     in_view = np.ones_like(failed)
@@ -191,21 +201,45 @@ def failures(
 
 def weights(result: ResultLike, *, ax: Axes | None = None) -> Axes:
     """Each failed run's share of the estimate, heaviest first. Flat is good; a spike is not."""
-    ax = _axes(ax, result)
+    ax = axes_for(ax, result.reliable)
     log_weights = estimator.failure_log_weights(result.record.rounds, result.record.event)
-    ax.set(xlabel="failed runs, heaviest first", ylabel="share of the estimate")
+    ax.set(xlabel="failed runs that have a weight, heaviest first", ylabel="share of the estimate")
     if not len(log_weights):
         ax.text(0.5, 0.5, "no failure counts", ha="center", transform=ax.transAxes)
         return ax
     shares = log_weights.softmax(0).sort(descending=True).values.cpu().numpy()
     ranks = np.unique(np.geomspace(1, len(shares), MAX_POINTS).round().astype(int))
     effective = estimator.effective_size(log_weights)
-    label = f"{len(shares):,} failures, effective sample size {effective:,.0f}"
+    label = f"effective sample size {effective:,.0f}"
     ax.loglog(ranks, shares[ranks - 1], ".-", markersize=3, color=MAIN, label=label)
     ax.axhline(1 / len(shares), color=MUTED, linestyle="--", lw=1, label="equal weights")
     ax.set_ylim(max(shares[-1], 1e-4 / len(shares)) / 3, 3 * shares[0])
     ax.legend()
     return ax
+
+
+def along(
+    curve: Chance, labels: tuple[str, str], met: tuple[float, float] | None, ax: Axes
+) -> None:
+    """A sweep's curve, with the names of both axes, and the point at which it meets a target."""
+    x, seen = curve.parameter, np.where(curve.probability > 0, curve.probability, np.nan)
+    band = (np.where(curve.supported, end, np.nan) for end in (curve.low, curve.high))
+    ax.fill_between(x, *band, color=MAIN, alpha=0.2, lw=0, label="95% interval")
+    ax.plot(x, np.where(curve.supported, seen, np.nan), color=MAIN, label="estimate")
+    if not curve.supported.all():
+        ax.plot(x, seen, ":", color=ALARM, zorder=1, label="not supported")
+    if met is not None:
+        ax.plot(*met, "o", color=ALARM, label=f"P = {met[1]:g} at {met[0]:.4g}")
+    if (seen > 0).any():
+        ax.set_yscale("log")
+    ax.set_xlabel(labels[0], parse_math=False)
+    ax.set_ylabel(labels[1], parse_math=False, wrap=True)
+    ax.legend()
+
+
+def output_name(result: ResultLike, place: int, default: str = "Y") -> str:
+    names = result.record.event.names
+    return result.record.settings.get("output") or default if names == ("output",) else names[place]
 
 
 def _pyplot() -> Any:
@@ -216,9 +250,9 @@ def _pyplot() -> Any:
     return pyplot
 
 
-def _axes(ax: Axes | None, result: ResultLike) -> Axes:
+def axes_for(ax: Axes | None, reliable: bool) -> Axes:
     axes = _pyplot().subplots(layout="constrained")[1] if ax is None else ax
-    if not result.reliable:
+    if not reliable:
         axes.set_title("not reliable", loc="right", color=ALARM)
     return axes
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import importlib.util
 import io
 import math
+import re
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from pathlib import Path
@@ -13,12 +14,18 @@ from typing import Any
 from cesis_torch import plots
 from cesis_torch.answers import display, page, report
 from cesis_torch.answers.face import ResultLike
+from cesis_torch.answers.failures import Drivers
+from cesis_torch.answers.laws import input_laws
+from cesis_torch.answers.tables import only_learn
+from cesis_torch.model.simulator import Simulator
 
 SHOWN_ROWS = 12  # Of a table with a row an input. A colleague reads the first few.
 FIGURE_INCHES, DOTS_AN_INCH = (5.2, 3.6), 150  # Sharp at half the page's width.
 
 
-def write_report(result: ResultLike, summary: report.Summary, path: Path) -> None:
+def write_report(
+    result: ResultLike, summary: report.Summary, simulator: Simulator | None, path: Path
+) -> None:
     if path.is_file():
         with path.open("rb") as file:
             start = file.read(15)
@@ -27,41 +34,93 @@ def write_report(result: ResultLike, summary: report.Summary, path: Path) -> Non
         # Any other file may be a sheet with outputs that are nowhere else.
         if start not in (b"", b"<!DOCTYPE html>") and path.suffix.lower() not in (".html", ".htm"):
             raise ValueError(f"{path} is no HTML page. Give the report a path of its own.")
-    text = page.page(
-        report.headline(summary), _sections(result, summary), alarm=not result.reliable
-    )
+    if name := result.record.settings.get("output"):
+        summary = {
+            **summary,
+            "quantity": re.sub(r"\bY\b", lambda _: name, summary["quantity"], count=1),
+        }
+    sections = _sections(result, summary, simulator)
+    text = page.page(report.headline(summary), sections, alarm=not result.reliable)
     path.write_text(text, encoding="utf-8", errors="replace")
 
 
-def _sections(result: ResultLike, summary: report.Summary) -> Iterator[str]:
-    drivers = []
+def _sections(
+    result: ResultLike, summary: report.Summary, simulator: Simulator | None
+) -> Iterator[str]:
+    drivers = Drivers()
     for label, text in report.warnings(summary):
         yield page.paragraph(f"{label}: {text}", label.split()[0])
-    yield page.section("Answer", page.facts([*report.rows(summary), *_measures(result)]))
+    facts = (row for row in report.rows(summary) if row[0] != "inputs")
+    yield page.section("Answer", page.facts([*facts, *_measures(result)]))
+    yield page.section("Model", *_model(result, simulator))
     if len(result.record.event.names) > 1:
         yield page.section("Failure modes", _modes(result))
     with suppress(ValueError):  # No failure counts, as a warning says.
-        drivers = result.drivers()[:SHOWN_ROWS]
+        drivers = result.drivers()
     yield page.section("Plots", _plots(result, [driver.name for driver in drivers[:2]]))
     if drivers:
         header = "name", "influence", "error", "beyond chance", "median", "median given failure"
         fields = "name", "influence", "std_error", "clear", "median", "failure_median"
-        rows = display.picked(drivers, *fields)
+        rows = display.picked(drivers[:SHOWN_ROWS], *fields)
         scale = "Influence is 0 if failure does not depend on a value, and 1 if it alone decides."
         yield page.section(
-            "What drives failure", page.paragraph(scale), display.table(header, rows)
+            "What drives failure",
+            page.paragraph(scale + _basis(*drivers)),
+            display.table(header, rows),
+            _sobol(drivers),
         )
         yield page.section("Failure regions", _or_reason(_regions, result))
         yield page.section("Design point", _or_reason(_design_point, result))
-    keys = "round", "runs", "failures", "broken", "share", "probability", "std_error"
-    titles = "round", "runs", "failures", "broken", "pooling weight", "estimate so far", "error"
-    rounds = [[row[key] for key in keys] for row in result.history]  # type: ignore[literal-required]
-    rounds = rounds if result.reliable else [[*row[:-1], display.UNKNOWN] for row in rounds]
-    yield page.section("Rounds", display.table(titles, rounds))
+    yield page.section("Rounds", _rounds(result))
     settings = {**result.record.settings, "recipe": summary["recipe"]}.items()
     given = ((k, v) for k, v in settings if v is not None and k != "method_settings")
     yield page.section("Settings", page.facts(given))
     yield page.section("Versions that wrote this page", page.facts(page.versions()))
+
+
+def _model(result: ResultLike, simulator: Simulator | None) -> Iterator[str]:
+    record = result.record
+    function = getattr(simulator and simulator.model, "func", simulator and simulator.model)
+    returned = f"Y, which {getattr(function, '__name__', 'the model')} returns"
+    outputs = (plots.output_name(result, j, returned) for j in range(len(record.event.names)))
+    yield page.paragraph(f"Output: {display.listed(list(outputs))}.")
+    try:
+        yield display.table(("input", "distribution"), list(input_laws(record, simulator).items()))
+    except ValueError as reason:
+        names = display.listed(list(record.layout.by_name)) or "none, only noise"
+        yield page.paragraph(f"Inputs: {names}. {reason if simulator is None else ''}")
+
+
+def _rounds(result: ResultLike) -> str:
+    """Until a round counts, the only estimate is the surrogate's."""
+    learning, rows = only_learn(result.history), []
+    for row in result.history:
+        figures = row["probability"], row["std_error"] if result.reliable else display.UNKNOWN
+        if row["round"] < learning or not row["probability"]:
+            guess = row["surrogate_probability"]
+            figures = (
+                (math.nan, "") if guess is None else (float(f"{guess:.2g}"), "surrogate, unchecked")
+            )
+        rows.append([row["round"], row["runs"], row["broken"], row["share"], *figures])
+    header = "round", "runs", "broken", "pooling weight", "estimate so far", "error"
+    return display.table(header, rows)
+
+
+def _basis(*answers: Any) -> str:
+    emulated = any(answer.rests_on == "surrogate" for answer in answers)
+    return " These figures come from a surrogate of the model, checked by the runs." * emulated
+
+
+def _sobol(drivers: Drivers) -> str:
+    if not drivers.sobol:
+        return ""
+    indices = sorted(drivers.sobol, key=lambda index: -index.total)[:SHOWN_ROWS]
+    fields = "name", "first_order", "first_order_std_error", "total", "total_std_error"
+    text = (
+        "Sobol indices: the share of failure's variance that is due to an input alone, and in all."
+    )
+    header = "input", "first order", "error", "total", "error"
+    return page.paragraph(text) + display.table(header, display.picked(indices, *fields))
 
 
 def _measures(result: ResultLike) -> Iterator[tuple[str, str]]:
@@ -90,23 +149,21 @@ def _modes(result: ResultLike) -> str:
     modes = sorted(result.modes(), key=lambda mode: -mode.share)[:SHOWN_ROWS]
     header = "output", "threshold", "probability", "error", "supported", "share of failures"
     fields = "name", "threshold", "probability", "std_error", "supported", "share"
-    return display.table(header, display.picked(modes, *fields))
+    return page.paragraph(_basis(*modes)) + display.table(header, display.picked(modes, *fields))
 
 
 def _regions(result: ResultLike) -> str:
-    rows = display.picked(result.hot_spots(), "share", "std_error", "failures", "mean")
-    return display.table(("share", "error", "failed runs", "mean inputs"), rows)
+    rows = display.picked(result.hot_spots(), "share", "std_error", "mean")
+    return display.table(("share", "error", "mean inputs"), rows)
 
 
 def _design_point(result: ResultLike) -> str:
     point = result.design_point()
     text = f"The likeliest failure, at a distance of {point.distance:.3g} in standard normal space."
     doubt = "" if point.supported else " The runs give only a rough guess of it."
-    errors = point.std_error if point.supported else dict.fromkeys(point, display.UNKNOWN)
-    rows = [(name, point[name], errors[name], point.importance[name]) for name in point]
-    rows.sort(key=lambda row: -row[3])
+    rows = [row.values() for row in point.rows()]
     header = "input", "value", "error", "importance factor"
-    return page.paragraph(text + doubt) + display.table(header, rows[:SHOWN_ROWS])
+    return page.paragraph(text + doubt + _basis(point)) + display.table(header, rows[:SHOWN_ROWS])
 
 
 def _plots(result: ResultLike, leading: list[str]) -> str:
@@ -117,7 +174,7 @@ def _plots(result: ResultLike, leading: list[str]) -> str:
     drawings: list[tuple[str, Callable[..., Any], list[str]]] = [
         ("The estimate after each round.", plots.convergence, []),
         ("The chance of passing other levels.", plots.exceedance, []),
-        ("The runs. A failure's area shows its weight.", plots.failures, leading),
+        ("The runs. A failure's area shows its weight, if it has one.", plots.failures, leading),
         ("Each failure's share of the estimate. Flat is good.", plots.weights, []),
     ]
     pictures, missing = [], ""

@@ -329,7 +329,7 @@ class Result:
 
     def report(self, path: str | os.PathLike[str]) -> Path:
         """Write one self-contained HTML page: the answer, warnings, plots, settings, versions."""
-        write_report(self, self._summary, target := as_path(path, "path"))
+        write_report(self, self._summary, self._simulator, target := as_path(path, "path"))
         return target
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:

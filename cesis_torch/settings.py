@@ -21,6 +21,7 @@ from cesis_torch import limits
 from cesis_torch.estimation.event import Event, Expectation, OnError
 from cesis_torch.estimation.wording import brief
 from cesis_torch.methods.adaptive import Adaptive
+from cesis_torch.methods.adaptive.sweeping import Sweeping
 from cesis_torch.methods.base import Method
 from cesis_torch.methods.classic import Classic
 from cesis_torch.methods.crude import Crude
@@ -47,7 +48,7 @@ FIXED = (
 """The settings that a resumed study must share with its checkpoint."""
 
 STORED_METHODS: dict[Any, type] = {
-    kind.__name__: kind for kind in (Adaptive, Classic, Crude, Splitting)
+    kind.__name__: kind for kind in (Adaptive, Classic, Crude, Splitting, Sweeping)
 }
 
 _FORMS = ("covariance_matrix", "logits", "precision_matrix", "probs", "scale_tril")

@@ -175,6 +175,10 @@ class Curve:
         return self._tops[confidence]
 
     def _supports(self, severity: float) -> bool:
+        # Strata have small errors only if their surrogate is right, at whatever level.
+        last = self._rounds[-1].plan
+        if last.expected is not None and any(note.serious for note in last.notes):
+            return False
         if severity >= _just_below(self._event.level) and not self._reliable:
             return False
         rounds, event = self._reporter.question(self._event.sign * severity)

@@ -52,12 +52,13 @@ class Columnar(Answer):
         errors = (name for name in fields if name.endswith(ERRORS))
         return fields | {k: np.where(fields["supported"], fields[k], np.nan)[()] for k in errors}
 
+    def rows(self) -> list[dict[str, Any]]:
+        columns = map(np.ravel, np.broadcast_arrays(*vars(self).values()))
+        rows = (zip(vars(self), row, strict=True) for row in zip(*columns, strict=True))
+        return [without_guesses(dict(row)) for row in rows]
+
     def _repr_html_(self) -> str:
-        names, columns = list(vars(self)), np.broadcast_arrays(*vars(self).values())
-        rows = (
-            dict(zip(names, row, strict=True)) for row in zip(*map(np.ravel, columns), strict=True)
-        )
-        return table(names, [without_guesses(row).values() for row in rows])
+        return table(list(vars(self)), [row.values() for row in self.rows()])
 
 
 class Rows(list[Row]):
@@ -96,9 +97,9 @@ def _spread(row: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
     for key, value in row.items():
         if isinstance(value, Mapping):
             parts = itertools.islice(value.items(), MOST_ROWS)
-            yield from ((f"{key} {name}", _text(part)) for name, part in parts)
+            yield from ((f"{key} {name}", as_text(part)) for name, part in parts)
         else:
-            yield key, _text(value)
+            yield key, as_text(value)
 
 
 def chopped(values: Any, negligible: Any) -> Any:
@@ -124,16 +125,16 @@ def table(header: Sequence[str], rows: Sequence[Iterable[Any]]) -> str:
 
 
 def _cells(row: Iterable[Any]) -> Iterator[str]:
-    return (f"<td>{html.escape(_text(value))}</td>" for value in row)
+    return (f"<td>{html.escape(as_text(value))}</td>" for value in row)
 
 
-def _text(value: Any) -> str:
+def as_text(value: Any) -> str:
     if isinstance(value, Tensor | np.ndarray | np.generic):
         value = value.item() if math.prod(value.shape) == 1 else value.flatten().tolist()
     if isinstance(value, Mapping):
-        return _listed([f"{name} = {_text(part)}" for name, part in value.items()])
+        return listed([f"{name} = {as_text(part)}" for name, part in value.items()])
     if isinstance(value, list):
-        return f"[{_listed([_text(part) for part in value])}]"
+        return f"[{listed([as_text(part) for part in value])}]"
     if isinstance(value, bool):
         return "yes" if value else "no"
     if isinstance(value, float):
@@ -141,5 +142,5 @@ def _text(value: Any) -> str:
     return f"{value:,}" if isinstance(value, int) else str(value)
 
 
-def _listed(parts: list[str]) -> str:
+def listed(parts: list[str]) -> str:
     return ", ".join(parts[:MOST_NUMBERS]) + (", ..." if len(parts) > MOST_NUMBERS else "")

@@ -26,11 +26,14 @@ def strict(value: Any) -> Any:
 
 def as_text(summary: Summary) -> str:
     lines = [headline(summary), *(f"  {label:<16}{text}" for label, text in rows(summary))]
-    for label, text in warnings(summary):
-        lines += textwrap.wrap(
-            f"{label}: {text}", WIDTH, initial_indent="  ", subsequent_indent="    "
-        )
-    return "\n".join(lines)
+    return "\n".join(lines + warning_lines(summary))
+
+
+def warning_lines(summary: Summary) -> list[str]:
+    return [
+        textwrap.fill(f"{label}: {text}", WIDTH, initial_indent="  ", subsequent_indent="    ")
+        for label, text in warnings(summary)
+    ]
 
 
 def as_html(summary: Summary) -> str:

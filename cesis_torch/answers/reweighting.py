@@ -193,8 +193,9 @@ def _coverage_notes(
     found = study.estimate().value
     counted = torch.cat(estimator.pooled_log_weights(record.rounds)) > -math.inf
     tolerance = max(TOLERATED * estimate.value, 2 * estimate.std_error)
-    glimpsed, deeper = 0.0, False
+    glimpsed, deeper, fewest = 0.0, False, 1
     if not rounds[-1].plan.emulated:  # A surrogate has learnt from every run, and fills the gaps.
+        fewest = diagnostics.MIN_FAILURES
         # Rounds that only explore have no weight, but may have seen failures that others did not.
         failed = torch.cat([event.failed(r) for r in rounds])
         reach = log_ratios.masked_fill(~(failed & counted), -math.inf).max() + coverage.ROUNDING
@@ -212,6 +213,7 @@ def _coverage_notes(
         None if deeper else log_ratios.cpu(),
         allowance=max(study.interval()[1] - found, LEAST_MISSED * found),
         negligible=tolerance / 10 or 1.0,
+        fewest=fewest,
     )
     serious = any(note.serious for note in diagnostics.diagnose(rounds, event))
     if serious or not estimate.has_enough_hits:

@@ -14,6 +14,7 @@ from cesis_torch.estimation import estimator
 from cesis_torch.estimation.event import Expectation
 from cesis_torch.estimation.probability import Reporter
 from cesis_torch.estimation.records import Event, Round
+from cesis_torch.methods.adaptive.active import FORECAST
 from cesis_torch.model.calls.layout import entry_name
 
 OWN_COLUMNS = ("run", "round", "failed", "weight")
@@ -21,7 +22,10 @@ MOST_INDICATORS = 1000  # A one-hot site with more entries has only its index in
 
 
 class HistoryRow(TypedDict):
-    """One round, and the pooled estimate as it stood after it."""
+    """One round, and the pooled estimate as it stood after it.
+
+    ``surrogate_probability`` is the Gaussian process's own, from the runs so far, or None.
+    """
 
     round: int
     runs: int
@@ -34,6 +38,7 @@ class HistoryRow(TypedDict):
     round_std_error: float
     probability: float
     std_error: float
+    surrogate_probability: float | None
 
 
 def history(rounds: Sequence[Round], event: Event, probe_runs: int) -> list[HistoryRow]:
@@ -44,6 +49,8 @@ def history(rounds: Sequence[Round], event: Event, probe_runs: int) -> list[Hist
         alone = estimator.round_mean(r, event.payoff(r))
         so_far = Reporter(rounds[: index + 1], event).estimate()
         total_runs += len(r) + r.reruns
+        forecast = FORECAST.of(rounds[index + 1].plan.state) if index + 1 < len(rounds) else None
+        aimed_here = forecast is not None and forecast.level == event.level
         rows.append(
             HistoryRow(
                 round=index,
@@ -57,9 +64,19 @@ def history(rounds: Sequence[Round], event: Event, probe_runs: int) -> list[Hist
                 round_std_error=alone.std_error,
                 probability=so_far.value,
                 std_error=so_far.std_error,
+                surrogate_probability=float(forecast.probability)
+                if forecast and aimed_here
+                else None,
             )
         )
     return rows
+
+
+def only_learn(rows: Sequence[HistoryRow]) -> int:
+    """How many of the first rounds have no estimate but a surrogate's, or none at all."""
+    if all(row["surrogate_probability"] is None for row in rows):
+        return 0
+    return next((row["round"] for row in rows[1:] if row["share"]), len(rows))
 
 
 def run_table(rounds: Sequence[Round], event: Event, named: Columns) -> dict[str, NDArray[Any]]:

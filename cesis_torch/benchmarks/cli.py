@@ -67,6 +67,7 @@ BENCHMARKS = {
 OTHER_COMMANDS = {
     "generated": ("generated", "Random problems that the method was not tuned on"),
     "ablation": ("ablation", "What each part of the default method is worth on them"),
+    "decisions": ("decisions", "A small study's other answers, and sweeps"),
     "em-speed": ("em_speed", "Weighted EM beside scikit-learn"),
     "workers": ("workers", "Speed-up from parallel workers"),
     "wind": ("wind", "The wind turbine study, Table 5"),

@@ -27,8 +27,8 @@ def from_function(
     """A model that draws each of ``laws`` at a site of its name, and calls ``function`` with them.
 
     Args:
-        function: Takes the inputs by name, and returns the output. None gives a model that only
-            declares the inputs, for ask and tell.
+        function: Takes the inputs by name, and returns the output. It also gets the model's keyword
+            arguments, as in a sweep. None gives a model that only declares the inputs.
         laws: By name, a distribution of SciPy's or Pyro's.
         correlation: That of a :class:`GaussianCopula`, so of the normal scores: a matrix in the
             order of ``laws``, or pairs such as ``{("r", "s"): 0.3}``.
@@ -74,7 +74,7 @@ class FunctionModel:
             if self.correlated:
                 self.copula = GaussianCopula([laws[name] for name in self.correlated], matrix)
 
-    def __call__(self) -> Any:
+    def __call__(self, **fixed: Any) -> Any:
         # Discrete ones are noise by default. Drawn first, `reweight` can see that they are kept.
         alone = [name for name in self.laws if name not in self.correlated]
         values = {n: pyro.sample(n, self.laws[n]) for n in alone if not is_continuous(self.laws[n])}
@@ -82,7 +82,8 @@ class FunctionModel:
         values |= {name: pyro.sample(name, self.laws[name]) for name in alone if name not in values}
         if self.func is None:
             return None
-        return self.func(**{name: self._plain(values[name]) for name in self.laws})
+        given = {name: self._plain(x) if torch.is_tensor(x) else x for name, x in fixed.items()}
+        return self.func(**given, **{name: self._plain(values[name]) for name in self.laws})
 
     def _draw_correlated(self) -> dict[str, Tensor]:
         if self.copula is None:

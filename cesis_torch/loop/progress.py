@@ -9,6 +9,9 @@ from typing import Any
 
 from cesis_torch.estimation import diagnostics
 from cesis_torch.estimation.probability import Reporter
+from cesis_torch.estimation.records import Plan
+from cesis_torch.methods.adaptive import sweeping
+from cesis_torch.methods.adaptive.active import FORECAST
 from cesis_torch.settings import flag
 from cesis_torch.storage.record import StudyRecord
 
@@ -33,13 +36,23 @@ def progress_bar(budget: int, spent: int, shown: bool) -> Any:
     return Bar(total=budget, initial=spent, unit="run", miniters=1, disable=not shown)
 
 
-def show_round(bar: Any, record: StudyRecord) -> None:
-    """Name the round under way, or the last, and give the estimate of the finished ones."""
+def show_round(bar: Any, record: StudyRecord, plan: Plan | None = None) -> None:
+    """Name the round under way, or the last, and give the estimate of the finished ones.
+
+    Until some of them count, that is the surrogate's, which made the ``plan`` under way.
+    """
     if bar.disable:
         return
     finished = record.stop_reason != "unfinished"
     bar.set_description_str(f"round {len(record.rounds) - finished}", refresh=False)
-    bar.set_postfix_str(_estimate(record.weighted()) if record.rounds else "")
+    forecast, text = plan and FORECAST.of(plan.state), ""
+    if forecast and not any(r.plan.credit for r in record.rounds):
+        aimed = record.settings["probability"] is not None
+        level = f" at {record.event.sign * forecast.level:.4g}" * aimed
+        text = f"P ~ {forecast.probability:.2g}{level} by the surrogate"
+    elif record.rounds and record.rounds[-1].plan.recipe != sweeping.RECIPE:  # It has no one P.
+        text = _estimate(record.weighted())
+    bar.set_postfix_str(text)
 
 
 def _estimate(record: StudyRecord) -> str:

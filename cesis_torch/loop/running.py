@@ -62,8 +62,8 @@ def run_to_end(loop: Loop, pool: Pool | None, show_progress: bool) -> None:
             _warn_of_copies(loop, loop.record.layout.unseeded)
         watch = loop.resumed and (pool is None or pool.shares_memory)
         while not loop.done:
-            show_round(bar, loop.record)
             current = loop.current()
+            show_round(bar, loop.record, current.plan)
             if pool is not None and isinstance(loop.settings.method, Adaptive):
                 loop.amend(notes=with_idle_workers(loop.record, len(current.plan), pool.workers()))
             job = Job.of(current.plan, loop.record)

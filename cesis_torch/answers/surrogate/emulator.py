@@ -71,7 +71,7 @@ def obstacle(record: StudyRecord) -> str | None:
 class Emulator:
     """All of a study's outputs, as functions of its normal coordinates and those of their noise."""
 
-    def __init__(self, record: StudyRecord) -> None:
+    def __init__(self, record: StudyRecord, *, swept: bool = False) -> None:
         self.event, self.inputs = record.event, record.layout.dimension
         device = record.rounds[0].plan.points.device
         generator = torch.Generator(device).manual_seed(0)
@@ -88,7 +88,8 @@ class Emulator:
             if runs.scatter > SLIGHT_NOISE or not runs.repeats or record.layout.noise_values:
                 self.responses.append(_noisy(part, runs, anchors, generator))
             else:
-                fit = fit_kriging(runs, part.level, kernel_slot(place).read(context), afresh=True)
+                last = kernel_slot(place).read(context)
+                fit = fit_kriging(runs, part.level, last, afresh=True, swept=swept)
                 trend = _with_draws(fit.process, anchors, generator)
                 self.responses.append(Response(part, fit.process, fit.scale, trend))
         residuals = [r.residuals for r in self.responses if r.residuals is not None]

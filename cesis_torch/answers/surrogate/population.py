@@ -137,12 +137,17 @@ def populate(
     weights = (log_weights + balance(points)).exp().view(DRAWS, -1)
     guess, drawn = emulator.system(raw.margins).view(2, DRAWS, -1)
     own = estimator.round_mean(raw.rounds()[0], raw.failed * balance(points).exp().repeat(2))
-    gap = abs(own.value - measured.value) / measured.value
-    agrees = gap <= MOST_ERRORS * math.hypot(own.cov * own.value / measured.value, measured.cov)
+    if not (own.value and measured.value):
+        return replace(raw, agrees=False).knowing(raw.margins)
+    gap, error = abs(own.value - measured.value), math.hypot(own.std_error, measured.std_error)
 
     shift = _shift(guess.flatten(), weights.flatten() / DRAWS, measured.value)
     errors = torch.special.ndtri((replicates[::REPLICATE].double() + 0.5) / DRAWS)
-    factors = (measured.cov * errors / errors.square().mean().sqrt()).softmax(0) * DRAWS
+    # A sweep's values do not share the error of integrating over all of them.
+    totals = (weights * (guess > 0)).sum(1)
+    rough = 0.0 if balance.log_factors is None else float(totals.std() / totals.mean())
+    cov = math.hypot(measured.cov, rough / math.sqrt(DRAWS))
+    factors = (cov * errors / errors.square().mean().sqrt()).softmax(0) * DRAWS
     wanted = (weights * (guess + shift > 0)).sum(1) * factors
     shifts = torch.stack([shift, *map(_shift, drawn, weights, wanted)])
 
@@ -150,7 +155,9 @@ def populate(
     failed = torch.stack([guess + shift, drawn + shifts[1:, None]]) > 0
     total = float((weights * failed).sum()) / (2 * DRAWS)
     log_weights = log_weights + math.log(measured.value / (total or measured.value))
-    population = replace(raw, log_weights=log_weights, shifts=shifts, agrees=bool(agrees))
+    population = replace(
+        raw, log_weights=log_weights, shifts=shifts, agrees=gap <= MOST_ERRORS * error
+    )
     moves = torch.stack([shift.expand(len(points)), shifts[1 + replicates]])
     return population.knowing(raw.margins + moves[..., None])
 

@@ -166,7 +166,7 @@ def _learn(
         if aim is not None:
             event = replace(context.event, threshold=context.event.sign * level)
             context = replace(context, event=event)
-        model, kernels = fit_learner(context)
+        model, kernels = fit_learner(context, swept=swept)
         found = region.find(context, model.log_odds, training_set(context), spread, swept=swept)
         if aim is None or not isinstance(model, Kriging):
             break

@@ -168,6 +168,11 @@ class Process:
 
         return at
 
+    def misfit(self, margins: Tensor) -> float:
+        """Minus the log likelihood of other margins at the same runs, up to a constant."""
+        stretch = (margins / self.kernel.parameters[WARP].exp()).square().log1p().sum()
+        return float((self.kernel.warped(margins) @ self._whiten).square().sum() + stretch) / 2
+
     def leave_one_out(self) -> tuple[Tensor, Tensor]:
         """Each run's mean and variance, with its noise, given all the other runs."""
         variance = 1 / self._whiten.square().sum(1)

@@ -6,7 +6,9 @@ import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import numpy as np
 import torch
+from scipy import optimize
 from torch import Tensor
 
 from cesis_torch.methods.adaptive.evidence import TrainingSet
@@ -29,6 +31,7 @@ SURPRISE = 3.5  # Standard deviations. By chance, one study of 100 runs in 60 ha
 LEAST_RISE = 0.1  # Of a typical margin. A nearly exact process is surprised by trifles.
 LEAST_DIP = 0.02  # The same for a run that is too safe: about 5% of P, if it lies at the boundary.
 FAR = 9.0  # Standard deviations, about as far as runs explore among a few inputs.
+FACTOR_SPREADS = 0.5, 0.1  # A prior: over a sweep, the margin's size changes up to about fivefold.
 CLEAR_LOSS = 40.0  # Nats by which a scale loses before it is no longer tried.
 
 
@@ -105,7 +108,12 @@ def _log_odds(mean: Tensor, variance: Tensor) -> Tensor:
 
 
 def fit_kriging(
-    training: TrainingSet, level: float, last: Kernels | None = None, *, afresh: bool = False
+    training: TrainingSet,
+    level: float,
+    last: Kernels | None = None,
+    *,
+    afresh: bool = False,
+    swept: bool = False,
 ) -> Kriging:
     """Fit a kernel on each scale, keep the likeliest, and condition it on the runs that matter.
 
@@ -119,6 +127,8 @@ def fit_kriging(
     for name, scale in margin_scales(severity, level).items():
         start = None if last is None else getattr(last, name)
         if last is None or start is not None or (not fits and name == "logarithmic"):
+            if swept and start is not None:
+                scale = _steadied(scale, points, rows, Kernel(start, units))
             some = Margins(points, scale.margins).at(rows)
             kernel, loss = fit_kernel(some, units, "exact", start, afresh=afresh)
             fits[name] = loss - float(scale.log_slopes[rows].sum()), kernel, scale
@@ -142,6 +152,25 @@ def fit_kriging(
         process = Process(kernel, runs.at(rows))
     paired = training.points[torch.cat(glitches.pairs(training.points))]
     return Kriging(process, scale, Kernels(**kept), paired)
+
+
+def _steadied(scale: Scale, points: Tensor, rows: Tensor, kernel: Kernel) -> Scale:
+    """The margins over the likeliest factor ``exp(a x + b x²)`` of the swept parameter ``x``.
+
+    A design parameter mostly multiplies the other inputs' effect, which a kernel would have to
+    learn anew at each value. The margins keep their signs, but no longer give the output back.
+    """
+    x = kernel.units(points)[:, 0].clamp(-2, 2)
+    powers = torch.stack([x, x * x - (x * x).mean()], 1)
+    process = Process(kernel, Margins(points, scale.margins).at(rows))
+
+    def loss(coefficients: np.ndarray) -> float:
+        logs = powers[rows] @ x.new_tensor(coefficients)
+        prior = np.square(coefficients / FACTOR_SPREADS).sum() / 2
+        return process.misfit(scale.margins[rows] / logs.exp()) + float(logs.sum()) + prior
+
+    logs = powers @ x.new_tensor(optimize.minimize(loss, np.zeros(2), method="Powell", tol=1e-3).x)
+    return scale._replace(margins=scale.margins / logs.exp(), log_slopes=scale.log_slopes - logs)
 
 
 def _near(training: TrainingSet, level: float) -> Tensor:

@@ -64,14 +64,15 @@ def kernel_slot(place: int) -> Slot[Kernels]:
     return Slot(f"kriging{place or ''}", Kernels)
 
 
-def fit_learner(context: Context) -> tuple[Learner, State]:
+def fit_learner(context: Context, *, swept: bool = False) -> tuple[Learner, State]:
     """The limit state's Gaussian processes, and their kernels for the next round to start from."""
     members, event = [], context.event
     state: dict[str, Tensor] = {}
     for place, part in enumerate(learnt_events(event)):
         slot, training = kernel_slot(place), training_set(context, part)
         afresh = len(context.rounds) % AFRESH == 0
-        members.append(fit_kriging(training, part.level, slot.read(context), afresh=afresh))
+        last = slot.read(context)
+        members.append(fit_kriging(training, part.level, last, afresh=afresh, swept=swept))
         state |= slot.write(members[-1].kernels)
     if isinstance(event, SystemEvent) and len(members) > 1:
         return SystemKriging(members, event), state

@@ -1,0 +1,189 @@
+"""The failure probability along a swept parameter.
+
+The parameter is the population's first coordinate, and independent of the others. So the same
+points serve every value of it, and the errors of two values largely cancel in their ratio.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import ArrayLike, NDArray
+from scipy import special
+from scipy.interpolate import PchipInterpolator
+
+from cesis_torch.answers.curve import Curve, Exceedance
+from cesis_torch.answers.display import Answer, Columnar
+from cesis_torch.answers.surrogate.emulator import Emulator
+from cesis_torch.answers.surrogate.population import Population, populate
+from cesis_torch.estimation import diagnostics, estimator
+from cesis_torch.estimation.probability import Reporter
+from cesis_torch.estimation.records import Note, Round
+from cesis_torch.methods.adaptive.active import UNLEARNT
+from cesis_torch.methods.adaptive.proposal.balance import BALANCE, Balance
+from cesis_torch.methods.adaptive.sweeping import END
+from cesis_torch.storage.record import StudyRecord
+
+GRID = 9  # Values at which a target is first looked for. Each costs a pass over the population.
+NEWTON_STEPS, SETTLED = 5, 0.1  # The last step, in standard errors.
+CONFIDENCE = 0.95
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Chance(Columnar):
+    """The failure probability at values of the parameter: numbers for one, or arrays for several.
+
+    Attributes:
+        low, high: The 95% interval.
+    """
+
+    parameter: Any
+    probability: Any
+    std_error: Any
+    low: Any
+    high: Any
+    supported: Any
+    rests_on: str = "surrogate"
+
+
+@dataclass(frozen=True, repr=False)
+class Figure(Answer):
+    """A value of the parameter, or a ratio, with its 95% interval. ``float()`` gives ``value``."""
+
+    value: float
+    std_error: float
+    low: float
+    high: float
+    supported: bool
+    rests_on: str = "surrogate"
+
+    def __float__(self) -> float:
+        return self.value
+
+
+class SweptReading:
+    def __init__(self, record: StudyRecord, name: str, bounds: tuple[float, float]) -> None:
+        self._record, self._name, self._bounds = record, name, bounds
+        self._balance = BALANCE.of(record.rounds[-1].plan.state) or Balance()
+        self._balanced = [
+            replace(r, plan=r.plan.scaled(self._balance(r.plan.points))) for r in record.rounds
+        ]
+        self._known: dict[float, Exceedance] = {}
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return SweptReading, (self._record, self._name, self._bounds)  # The rest is a cache.
+
+    @cached_property
+    def notes(self) -> list[Note]:
+        """The runs are judged under the balance, since they were drawn to serve every value."""
+        found = [n for n in diagnostics.diagnose(self._balanced, self._record.event) if n.serious]
+        if not found and not self._population.agrees:
+            found.append(UNLEARNT)
+        return list(dict.fromkeys([*found, *self._record.notes]))
+
+    @property
+    def reliable(self) -> bool:
+        return not any(note.serious for note in self.notes)
+
+    def at(self, values: ArrayLike) -> Chance:
+        given = self._checked(values)
+        rows = [self._at(value) for value in given.ravel().tolist()]
+        fields = "probability", "std_error", "low", "high", "supported"
+        columns = (np.reshape([getattr(row, f) for row in rows], given.shape) for f in fields)
+        return Chance(*(c if given.ndim else c.item() for c in (given, *columns)))
+
+    def ratio(self, value: float, other: float) -> Figure:
+        pair = self._checked([value, other]).tolist()
+        if not self._at(pair[1]).probability:
+            raise ValueError(
+                f"The probability at {self._name}={other:g} is too small to divide by."
+            )
+        (top,), (bottom,) = map(self._rounds, pair)
+        failed = self._record.event.failed
+        found = estimator.pooled_ratio([top], [failed(top)], [failed(bottom)])
+        factor = math.exp(min(found.critical_value(CONFIDENCE) * found.cov, 700))
+        supported = all(self._at(each).supported for each in pair)
+        return Figure(
+            found.value, found.std_error, found.value / factor, found.value * factor, supported
+        )
+
+    def solve(self, probability: float, between: ArrayLike | None) -> Figure:
+        """Newton's method on the reliability index, with the slope of its curve through a grid."""
+        if not 0 < probability < 1:
+            raise ValueError(
+                f"The target must be a probability, such as 1e-4; got {probability!r}."
+            )
+        low, high = self._bounds if between is None else np.sort(self._checked(between))
+        grid = self.at(np.linspace(low, high, GRID))
+        wanted, indices = _probit(probability), _probit(grid.probability)
+        curve = PchipInterpolator(grid.parameter, indices - wanted)
+        value = self._only(curve.roots(extrapolate=False), probability, grid)
+        slope, spacing = float(curve(value, 1)) or math.nan, (high - low) / (GRID - 1)
+        for _ in range(NEWTON_STEPS):
+            there = self._at(value)
+            index = _probit(there.probability)
+            error = there.std_error / abs(slope) * math.sqrt(2 * math.pi) * math.exp(index**2 / 2)
+            step = np.nan_to_num(np.clip((wanted - index) / slope, -spacing / 2, spacing / 2))
+            value = float(np.clip(value + step, low, high))
+            if abs(step) <= SETTLED * error:
+                break
+        ends = sorted(value + (index - _probit(end)) / slope for end in (there.low, there.high))
+        # On a flat stretch the slope says little about how far off the value may be.
+        supported = bool(there.supported and abs(step) <= error <= spacing)
+        return Figure(value, float(error), float(ends[0]), float(ends[1]), supported)
+
+    def _only(self, roots: NDArray[np.float64], probability: float, grid: Chance) -> float:
+        name, (low, high) = self._name, grid.parameter[[0, -1]]
+        if not len(roots := np.unique(roots[np.isfinite(roots)].round(15))):
+            doubt = (
+                "" if self.reliable else " The sweep is not reliable either: see its `warnings`."
+            )
+            raise ValueError(
+                f"No {name} from {low:g} to {high:g} gives P = {probability:g}: it is "
+                f"{grid.probability[0]:.3g} at the one end and {grid.probability[-1]:.3g} at the "
+                f"other. Sweep a range that reaches the target.{doubt}"
+            )
+        if len(roots) > 1:
+            raise ValueError(
+                f"Several values of {name} give P = {probability:g}: about "
+                f"{', '.join(f'{root:.4g}' for root in roots)}. Choose with between=(low, high)."
+            )
+        return float(roots[0])
+
+    def _checked(self, values: Any) -> NDArray[np.float64]:
+        given = np.array(values.numpy(force=True) if torch.is_tensor(values) else values, float)
+        low, high = self._bounds
+        slack = 1e-6 * (high - low)  # For an end that went through float32.
+        for value in given[~((given >= low - slack) & (given <= high + slack))][:1]:
+            raise ValueError(
+                f"{self._name}={value:g} lies outside the sweep, which went from {low:g} to "
+                f"{high:g}. Sweep a range that holds it."
+            )
+        return given
+
+    def _at(self, value: float) -> Exceedance:
+        if value not in self._known:
+            event = self._record.event
+            curve = Curve(Reporter(self._rounds(value), event), self.reliable)
+            self._known[value] = curve.exceedance(event.threshold, CONFIDENCE)
+        return self._known[value]
+
+    def _rounds(self, value: float) -> list[Round]:
+        (low, high), points = self._bounds, self._population.points.clone()
+        share = np.clip((value - low) / (high - low), 0, 1)
+        points[:, 0] = float(np.clip(special.ndtri(share), -END, END))
+        return self._population.at(points).rounds()
+
+    @cached_property
+    def _population(self) -> Population:
+        measured = estimator.failure_probability(self._balanced, self._record.event)
+        return populate(Emulator(self._record, swept=True), self._record, measured, self._balance)
+
+
+def _probit(probability: Any) -> Any:
+    return special.ndtri(np.clip(probability, 1e-30, 1 - 1e-12))
