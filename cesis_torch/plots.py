@@ -186,10 +186,11 @@ def failures(
         low, high = _without_outliers(along[failed], along[~failed])
         in_view &= (along >= low) & (along <= high)
     safe, hits = (_thinned(np.flatnonzero(flags & in_view)) for flags in (~failed, failed))
-    ax.scatter(xs[safe], ys[safe], s=3, color=MUTED, alpha=0.4, lw=0, label="safe")
+    dot = float(np.clip(3000 / len(xs), 3, 16))  # A few runs need larger ones.
+    ax.scatter(xs[safe], ys[safe], s=dot, color=MUTED, alpha=0.4, lw=0, label="safe")
     if len(hits):
         weight = torch.cat(estimator.pooled_log_weights(rounds)).exp().cpu().numpy()[hits]
-        sizes = np.clip(10 * weight / (weight.mean() or 1.0), 1, 300)
+        sizes = np.clip((7 + dot) * weight / (weight.mean() or 1.0), dot - 2, 300)
         ax.scatter(xs[hits], ys[hits], s=sizes, color=ALARM, alpha=0.4, lw=0, label="failed")
     ax.set_xlabel(names[column], parse_math=False)
     ax.set_ylabel(label, parse_math=False)

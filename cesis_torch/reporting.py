@@ -8,6 +8,7 @@ import math
 import re
 from collections.abc import Callable, Iterator
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -153,7 +154,8 @@ def _modes(result: ResultLike) -> str:
 
 
 def _regions(result: ResultLike) -> str:
-    rows = display.picked(result.hot_spots(), "share", "std_error", "mean")
+    spots = (replace(spot, std_error=round(spot.std_error, 4)) for spot in result.hot_spots())
+    rows = display.picked(spots, "share", "std_error", "mean")
     return display.table(("share", "error", "mean inputs"), rows)
 
 
@@ -177,6 +179,8 @@ def _plots(result: ResultLike, leading: list[str]) -> str:
         ("The runs. A failure's area shows its weight, if it has one.", plots.failures, leading),
         ("Each failure's share of the estimate. Flat is good.", plots.weights, []),
     ]
+    if only_learn(result.history):
+        drawings.pop()  # A surrogate's strata have uneven weights by design.
     pictures, missing = [], ""
     for caption, draw, names in drawings:
         figure, buffer = Figure(FIGURE_INCHES, DOTS_AN_INCH, layout="constrained"), io.BytesIO()

@@ -9,15 +9,15 @@ import os
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
 import pyro
 import pyro.distributions as dist
 import torch
 from numpy.typing import ArrayLike
+from torch.distributions import ExpTransform
 
 from cesis_torch import plots
 from cesis_torch.answers import display, report
-from cesis_torch.answers.sweep import GRID, Chance, Figure, SweptReading
+from cesis_torch.answers.sweep import GRID, Bounds, Chance, Figure, SweptReading
 from cesis_torch.distributions.function import FunctionModel
 from cesis_torch.driver import estimate
 from cesis_torch.limits import Thresholds
@@ -77,7 +77,7 @@ class Sweep:
 
     Attributes:
         name, bounds: The parameter's.
-        result: The study behind it, for its ``table()``. There the parameter is a uniform input.
+        result: The study behind it, for its ``table()``. There the parameter is an input.
     """
 
     def __init__(self, result: Result) -> None:
@@ -87,7 +87,7 @@ class Sweep:
         self.result, self.name, self.bounds = (
             result,
             method["name"],
-            (method["low"], method["high"]),
+            Bounds(method["low"], method["high"]),
         )
         self._reading = SweptReading(result.record, self.name, self.bounds)
 
@@ -109,10 +109,11 @@ class Sweep:
 
     def plot(self, target: float | None = None, *, ax: Axes | None = None) -> Axes:
         """The curve with its 95% interval, and the value that meets a ``target`` probability."""
-        curve = self.at(np.linspace(*self.bounds, 2 * GRID - 1))
+        curve = self.at(self.bounds.grid(2 * GRID - 1))
         met = None if target is None else (self.solve(target).value, target)
         ax = plots.axes_for(ax, self.reliable)
         plots.along(curve, (self.name, self.result.record.event.symbol), met, ax)
+        ax.set_xscale("log" if self.bounds.is_logarithmic else "linear")
         return ax
 
     @property
@@ -143,7 +144,7 @@ class Sweep:
 
     def __repr__(self) -> str:
         title = f"{self.result.record.event.symbol} against {self.name}, from {self.runs:,} runs"
-        rows = self.at(np.linspace(*self.bounds, GRID)).rows()
+        rows = self.at(self.bounds.grid(GRID)).rows()
         rows = [{self.name: row.pop("parameter")} | row for row in rows]
         notes = report.warning_lines({"warnings": list(map(vars, self._reading.notes))})
         lines = ["NOT RELIABLE: " * (not self.reliable) + title, display.text_table(rows), *notes]
@@ -161,7 +162,10 @@ class Swept:
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         ends = torch.tensor(self.bounds, dtype=torch.float64, device=self.device)
-        value = pyro.sample(self.site, dist.Uniform(*ends))
+        law = dist.Uniform(*ends)
+        if Bounds(*self.bounds).is_logarithmic:
+            law = dist.TransformedDistribution(dist.Uniform(*ends.log()), ExpTransform())
+        value = pyro.sample(self.site, law)
         given = value.to(torch.get_default_dtype()) if value.dim() else value.item()
         return self.func(*args, **kwargs, **{self.name: given})
 

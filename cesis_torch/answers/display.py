@@ -50,7 +50,9 @@ class Columnar(Answer):
     def shown(self) -> dict[str, Any]:
         fields = vars(self)
         errors = (name for name in fields if name.endswith(ERRORS))
-        return fields | {k: np.where(fields["supported"], fields[k], np.nan)[()] for k in errors}
+        if not np.ndim(fields["supported"]):
+            return without_guesses(fields)
+        return fields | {k: np.where(fields["supported"], fields[k], np.nan) for k in errors}
 
     def rows(self) -> list[dict[str, Any]]:
         columns = map(np.ravel, np.broadcast_arrays(*vars(self).values()))
@@ -138,7 +140,8 @@ def as_text(value: Any) -> str:
     if isinstance(value, bool):
         return "yes" if value else "no"
     if isinstance(value, float):
-        return "" if math.isnan(value) else f"{value:.4g}"
+        short = "" if math.isnan(value) else f"{value:.4g}"
+        return f"{float(short):.0f}" if 1e3 < abs(value) < 1e7 else short
     return f"{value:,}" if isinstance(value, int) else str(value)
 
 

@@ -9,7 +9,7 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -31,6 +31,7 @@ from cesis_torch.storage.record import StudyRecord
 
 GRID = 9  # Values at which a target is first looked for. Each costs a pass over the population.
 NEWTON_STEPS, SETTLED = 5, 0.1  # The last step, in standard errors.
+WIDE = 5.0  # The ratio of a range's ends from which a model is mostly simpler in its logarithm.
 CONFIDENCE = 0.95
 
 
@@ -66,8 +67,28 @@ class Figure(Answer):
         return self.value
 
 
+class Bounds(NamedTuple):
+    """A parameter's range. A wide positive one is taken on a log scale."""
+
+    low: float
+    high: float
+
+    @property
+    def is_logarithmic(self) -> bool:
+        return 0 < WIDE * self.low <= self.high
+
+    def grid(self, count: int) -> NDArray[np.float64]:
+        return (np.geomspace if self.is_logarithmic else np.linspace)(self.low, self.high, count)
+
+    def share(self, value: float) -> float:
+        low, place, high = map(
+            math.log if self.is_logarithmic else float, (self.low, value, self.high)
+        )
+        return min(max((place - low) / (high - low), 0.0), 1.0)
+
+
 class SweptReading:
-    def __init__(self, record: StudyRecord, name: str, bounds: tuple[float, float]) -> None:
+    def __init__(self, record: StudyRecord, name: str, bounds: Bounds) -> None:
         self._record, self._name, self._bounds = record, name, bounds
         self._balance = BALANCE.of(record.rounds[-1].plan.state) or Balance()
         self._balanced = [
@@ -119,11 +140,12 @@ class SweptReading:
                 f"The target must be a probability, such as 1e-4; got {probability!r}."
             )
         low, high = self._bounds if between is None else np.sort(self._checked(between))
-        grid = self.at(np.linspace(low, high, GRID))
+        grid = self.at(Bounds(low, high).grid(GRID))
         wanted, indices = _probit(probability), _probit(grid.probability)
         curve = PchipInterpolator(grid.parameter, indices - wanted)
         value = self._only(curve.roots(extrapolate=False), probability, grid)
-        slope, spacing = float(curve(value, 1)) or math.nan, (high - low) / (GRID - 1)
+        slope = float(curve(value, 1)) or math.nan
+        spacing = float(np.interp(value, grid.parameter[1:], np.diff(grid.parameter)))
         for _ in range(NEWTON_STEPS):
             there = self._at(value)
             index = _probit(there.probability)
@@ -158,8 +180,8 @@ class SweptReading:
     def _checked(self, values: Any) -> NDArray[np.float64]:
         given = np.array(values.numpy(force=True) if torch.is_tensor(values) else values, float)
         low, high = self._bounds
-        slack = 1e-6 * (high - low)  # For an end that went through float32.
-        for value in given[~((given >= low - slack) & (given <= high + slack))][:1]:
+        slack = 1e-6 * abs(given)  # For an end that went through float32.
+        for value in given[~(abs(given - given.clip(low, high)) <= slack) | np.isinf(given)][:1]:
             raise ValueError(
                 f"{self._name}={value:g} lies outside the sweep, which went from {low:g} to "
                 f"{high:g}. Sweep a range that holds it."
@@ -174,9 +196,8 @@ class SweptReading:
         return self._known[value]
 
     def _rounds(self, value: float) -> list[Round]:
-        (low, high), points = self._bounds, self._population.points.clone()
-        share = np.clip((value - low) / (high - low), 0, 1)
-        points[:, 0] = float(np.clip(special.ndtri(share), -END, END))
+        points = self._population.points.clone()
+        points[:, 0] = float(np.clip(special.ndtri(self._bounds.share(value)), -END, END))
         return self._population.at(points).rounds()
 
     @cached_property

@@ -86,7 +86,7 @@ class Emulator:
         for place, part in enumerate(self.event.parts):
             runs = training_set(context, part)
             if runs.scatter > SLIGHT_NOISE or not runs.repeats or record.layout.noise_values:
-                self.responses.append(_noisy(part, runs, anchors, generator))
+                self.responses.append(_noisy(part, runs, anchors, generator, swept))
             else:
                 last = kernel_slot(place).read(context)
                 fit = fit_kriging(runs, part.level, last, afresh=True, swept=swept)
@@ -129,12 +129,12 @@ def _with_draws(
 
 
 def _noisy(
-    event: Event, runs: TrainingSet, anchors: Tensor, generator: torch.Generator
+    event: Event, runs: TrainingSet, anchors: Tensor, generator: torch.Generator, swept: bool
 ) -> Response:
     data = runs.points, runs.severity, event.level, runs.values
-    first = fit_noisy_process(*data).kernels
+    first = fit_noisy_process(*data, swept=swept).kernels
     # Only a second fit weighs each run by the size of its noise.
-    fit = fit_noisy_process(*data, first._replace(runs=0 * first.runs))
+    fit = fit_noisy_process(*data, first._replace(runs=0 * first.runs), swept=swept)
     laws = fit_noise_laws(fit.residuals, DRAWS, generator)
     log_sizes = _with_draws(fit.spread, anchors, generator)
 

@@ -1,4 +1,4 @@
-"""The rounds of a sweep, whose parameter is the first input, and uniform over its range.
+"""The rounds of a sweep, whose parameter is the first input, and spread over its range.
 
 They are those of active learning, under a balance that gives each value the same attention. With
 much noise every round is measured, in strata from the noisy process.
@@ -24,7 +24,7 @@ from cesis_torch.methods.base import Context
 from cesis_torch.methods.state import Slot
 
 RECIPE = "sweep"
-END = 3.7  # The normal coordinate that stands for an end of the range, to 1 part in 10,000.
+END = 4.5  # The normal coordinate that stands for an end of the range, to 3 parts in a million.
 LEAST_BUDGET = 40  # The first round, a few that learn, and a last one that checks.
 REMEDY = "Call estimate() at each value instead, with kwargs=."
 SWEPT = Note(
@@ -85,7 +85,7 @@ def _plan_with_noise(context: Context, spread: float) -> Plan:
         slot, runs = Slot(f"sweep{place}", Kernels), training_set(context, part)
         last = slot.read(context)
         processes.append(
-            fit_noisy_process(runs.points, runs.severity, part.level, runs.values, last)
+            fit_noisy_process(runs.points, runs.severity, part.level, runs.values, last, swept=True)
         )
         state |= slot.write(processes[-1].kernels)
 

@@ -26,7 +26,7 @@ class Balance(NamedTuple):
     @classmethod
     def of(cls, points: Tensor, log_terms: Tensor) -> Balance:
         """From candidates, and each one's log weight plus its log chance of failure."""
-        bands = (BANDS * torch.special.ndtr(points[:, 0])).floor().clamp(max=BANDS - 1)
+        bands = _places(points).floor().clamp(max=BANDS - 1)
         masses = torch.stack([log_terms[bands == band].logsumexp(0) for band in range(BANDS)])
         masses = (masses - masses.max()).nan_to_num(0.0).clamp(min=DEEPEST)
         return cls(masses.mean() - masses)
@@ -34,9 +34,14 @@ class Balance(NamedTuple):
     def __call__(self, points: Tensor) -> Tensor:
         if self.log_factors is None:
             return torch.zeros_like(points[:, 0])
-        places = BANDS * torch.special.ndtr(points[:, 0]) - 0.5
+        places = _places(points) - 0.5
         left = places.floor().clamp(0, BANDS - 2).long()
         return torch.lerp(self.log_factors[left], self.log_factors[left + 1], places - left)
+
+
+def _places(points: Tensor) -> Tensor:
+    """In bands, which are Chebyshev's: an end of the range has runs on only one side of it."""
+    return BANDS / math.pi * (1 - 2 * torch.special.ndtr(points[:, 0])).acos()
 
 
 BALANCE = Slot("balance", Balance)

@@ -83,7 +83,12 @@ class Kernel:
     def features(self, points: Tensor) -> tuple[Tensor, Tensor]:
         """``z``, and the features whose products are the kernel's linear terms."""
         x, roots = self.units(points), (self.parameters[TREND:NUGGET] / 2).exp()
-        trend = [roots[0] * x, roots[1] * points, roots[2] * x * x, roots[3].expand(len(x), 1)]
+        trend = [
+            roots[0] * x,
+            roots[1] * self.units.plain(points),
+            roots[2] * x * x,
+            roots[3].expand(len(x), 1),
+        ]
         return x * (-self.parameters[WARP + 1 :]).exp(), torch.cat(trend, 1)
 
     def between(self, left: tuple[Tensor, Tensor], right: tuple[Tensor, Tensor]) -> Tensor:
@@ -223,7 +228,7 @@ class Likelihood:
     def __init__(self, runs: Margins, units: Units, kind: Kind) -> None:
         self.runs, self.x = runs, units(runs.points)
         count, dimension = self.x.shape
-        bases = self.x, runs.points, self.x.square(), self.x.new_ones(count, 1)
+        bases = self.x, units.plain(runs.points), self.x.square(), self.x.new_ones(count, 1)
         noise = self.x.new_ones(count) if runs.noise is None else runs.noise
         self.fixed = torch.stack([b @ b.T for b in bases] + [noise.diag()]).flatten(1)
         rows = _prior(kind, dimension)

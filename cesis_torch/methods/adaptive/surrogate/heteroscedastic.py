@@ -111,9 +111,14 @@ def fit_noisy_process(
     level: float,
     values: Tensor | None = None,
     last: Kernels | None = None,
+    *,
+    swept: bool = False,
 ) -> NoisyProcess:
     """Fit the mean, the noise's size to its residuals, then both again. Early runs come first."""
-    units, kept = fit_units(points, values), spanning(severity, level, MOST_RUNS).sort().values
+    units, kept = (
+        fit_units(points, values, swept=swept),
+        spanning(severity, level, MOST_RUNS).sort().values,
+    )
     points, severity = points[kept], severity[kept]
     rows = spanning(severity, level, KERNEL_RUNS)
     scales = list(margin_scales(severity, level).values())

@@ -122,7 +122,10 @@ def fit_kriging(
     """
     near = _near(training, level) & ~glitches.overruled(training.points, training.severity)
     points, severity = training.points[near], training.severity[near]
-    units, rows = fit_units(points, training.values[near]), spanning(severity, level, KERNEL_RUNS)
+    units, rows = (
+        fit_units(points, training.values[near], swept=swept),
+        spanning(severity, level, KERNEL_RUNS),
+    )
     fits: dict[str, tuple[float, Kernel, Scale]] = {}
     for name, scale in margin_scales(severity, level).items():
         start = None if last is None else getattr(last, name)
@@ -160,7 +163,7 @@ def _steadied(scale: Scale, points: Tensor, rows: Tensor, kernel: Kernel) -> Sca
     A design parameter mostly multiplies the other inputs' effect, which a kernel would have to
     learn anew at each value. The margins keep their signs, but no longer give the output back.
     """
-    x = kernel.units(points)[:, 0].clamp(-2, 2)
+    x = kernel.units(points)[:, 0]
     powers = torch.stack([x, x * x - (x * x).mean()], 1)
     process = Process(kernel, Margins(points, scale.margins).at(rows))
 

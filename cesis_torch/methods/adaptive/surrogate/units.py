@@ -6,6 +6,7 @@ The maps are interpolated from the runs, so that a candidate still costs no call
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -31,6 +32,15 @@ class Units:
 
     table: Tensor | None = None
     span: tuple[Tensor, Tensor] | None = None
+    swept: bool = False
+
+    def plain(self, points: Tensor) -> Tensor:
+        """The normal coordinates; but a swept parameter's place in its range, which has ends."""
+        if not self.swept:
+            return points
+        return torch.cat(
+            [math.sqrt(12) * (torch.special.ndtr(points[:, :1]) - 0.5), points[:, 1:]], 1
+        )
 
     def guesswork(self, points: Tensor) -> Tensor | float:
         """About the error in a unit margin where curved maps are continued past the runs."""
@@ -39,6 +49,7 @@ class Units:
         return GUESS * (points - points.clamp(*self.span)).square().sum(1)
 
     def __call__(self, points: Tensor) -> Tensor:
+        points = self.plain(points)
         if self.table is None:
             return points
         places = (points + REACH) * (STEPS / (2 * REACH))
@@ -48,18 +59,19 @@ class Units:
         return torch.lerp(self.table.take(flat), self.table.take(flat + 1), places - cells)
 
 
-def fit_units(points: Tensor, values: Tensor | None) -> Units:
+def fit_units(points: Tensor, values: Tensor | None, *, swept: bool = False) -> Units:
     if values is None or values.shape != points.shape:
-        return Units()
+        return Units(swept=swept)
     grid = np.linspace(-REACH, REACH, STEPS + 1)
     pairs = zip(points.T.numpy(force=True), values.T.numpy(force=True), strict=True)
     table = np.stack([_tabulated(u, x, grid) for u, x in pairs])
+    table[: int(swept)] = grid
     curved = points.new_tensor((table != grid).any(1)).bool()
     if not curved.any():
-        return Units()
+        return Units(swept=swept)
     low, high = points.aminmax(dim=0)
     span = low.where(curved, -torch.inf), high.where(curved, torch.inf)
-    return Units(points.new_tensor(table), span)
+    return Units(points.new_tensor(table), span, swept)
 
 
 def own_map(coordinates: np.ndarray, values: np.ndarray) -> Callable[[np.ndarray], Any] | None:

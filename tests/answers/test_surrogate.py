@@ -1,0 +1,169 @@
+"""Answers from a small study's Gaussian process, beside exact ones."""
+
+import math
+import pickle
+import re
+from dataclasses import replace
+
+import numpy as np
+import pyro
+import pyro.distributions as dist
+import pytest
+import torch
+from matplotlib.figure import Figure
+from scipy import stats
+
+import cesis_torch as cesis
+from cesis_torch import plots
+from cesis_torch.benchmarks.decisions import aimed_verdicts, study_verdicts
+from cesis_torch.problems.generated.designs import DESIGNS
+
+pytestmark = pytest.mark.slow
+
+ERRORS = 4.5  # With 15 degrees of freedom, chance alone passes it once in 2,400 comparisons.
+SPREAD = math.hypot(3, 4, 12)
+
+
+def plane():
+    field = pyro.sample("field", dist.Normal(torch.zeros(2), torch.tensor([3.0, 4.0])).to_event(1))
+    load = pyro.sample("load", dist.Normal(100.0, 12.0))
+    pyro.sample("paint", dist.Normal(0.0, 1.0))
+    return pyro.deterministic("stress", load + field.sum(-1))
+
+
+@pytest.fixture(scope="module")
+def result():
+    return cesis.estimate(plane, 100 + 3.5 * SPREAD, output="stress", budget=100, seed=0)
+
+
+def agrees(value, error, exact):
+    return np.all(np.abs(np.asarray(value) - exact) <= ERRORS * np.asarray(error))
+
+
+@pytest.mark.parametrize("kind", ["beam", "paraboloid"])
+def test_a_hundred_runs_answer_the_next_questions(kind):
+    limits = {"Curve": 0.05, "Quantile": 0.005, "Design point": 0.005, "Sensitivity": 0.1}
+    design = DESIGNS[kind](np.random.default_rng(0))
+    found = [*study_verdicts(design, 0), *aimed_verdicts(design, 0)]
+    assert {name for name, _ in found} >= limits.keys()
+    limits["`probability=`"] = 0.005
+    assert [v for name, v in found if not v.supported or v.error > limits.get(name, 0.05)] == []
+
+
+def test_the_curve_passes_through_the_estimate(result):
+    at = result.exceedance(result.threshold)
+    assert (at.probability, at.std_error) == (result.probability, result.std_error)
+    beside = result.exceedance(result.threshold + 1e-9)
+    assert beside.rests_on == "surrogate"
+    assert beside.probability == pytest.approx(result.probability, rel=1e-6)
+
+
+def test_a_level_far_beyond_the_runs_is_not_supported(result):
+    worst = result.table()["output"].max()
+    far = result.exceedance([worst, worst + 0.8 * SPREAD])
+    assert far.probability[1] < far.probability[0] / 10
+    assert not far.supported[1]
+
+
+def test_a_loaded_or_pickled_result_answers_alike(result, tmp_path):
+    result.save(tmp_path / "s.cesis")
+    expected = repr((result.quantile(1e-3), result.design_point()))
+    for other in cesis.Result.load(tmp_path / "s.cesis"), pickle.loads(pickle.dumps(result)):
+        assert repr((other.quantile(1e-3), other.design_point())) == expected
+
+
+def test_a_process_that_the_runs_refute_gives_no_answer(result):
+    *early, last = result.record.rounds
+    heavier = replace(last, plan=last.plan.scaled(torch.full_like(last.log_weights, 0.3)))
+    refuting = cesis.Result(replace(result.record, rounds=(*early, heavier)))
+    assert refuting.reliable
+    assert refuting.quantile(1e-3).rests_on == "runs"
+    assert not refuting.drivers().sobol
+
+
+def test_sobol_indices_count_a_vector_as_one_input(result):
+    p, sobol = stats.norm.sf(3.5), result.drivers().sobol
+
+    def closed(share):
+        """The first-order index of the inputs that have this share of the output's variance."""
+        z, step = np.linspace(-9, 9, 3601, retstep=True)
+        chances = stats.norm.sf((3.5 - share**0.5 * z) / (1 - share) ** 0.5)
+        return (step * stats.norm.pdf(z) @ chances**2 - p * p) / (p * (1 - p))
+
+    for name, share in ("field", 25 / 169), ("load", 144 / 169):
+        row = sobol[name]
+        assert agrees(row.first_order, row.first_order_std_error, closed(share))
+        assert agrees(row.total, row.total_std_error, 1 - closed(1 - share))
+        assert row.total_std_error < 0.02
+    assert sobol["paint"].total < 0.01
+
+
+def test_with_noise_no_level_seems_surer_than_the_estimate():
+    design = DESIGNS["noise"](np.random.default_rng(2))
+    found = cesis.estimate(design.model, 1.0, inputs=["x"], budget=150, seed=0)
+    curve = found.exceedance([0.97, 1.03])
+    assert curve.rests_on == "surrogate"
+    assert agrees(curve.probability, curve.std_error, [design.chance(y) for y in curve.levels])
+    assert (curve.std_error / curve.probability > 0.7 * found.cov).all()
+    assert found.surrogate.predict({"x": found.design_point()["x"]}).noise > 0
+
+
+def test_the_corner_of_a_parallel_system_is_its_design_point():
+    def both():
+        a, b = (pyro.sample(name, dist.Normal(0.0, 1.0)) for name in "ab")
+        return {"one": a + 0.05 * a**2, "other": b.exp()}
+
+    limits = {"one": 2.2, "other": math.exp(2.5)}
+    found = cesis.estimate(both, limits, system="all", budget=80, seed=0)
+    point, modes = found.design_point(), found.modes()
+    assert point.supported
+    assert [float(point["a"]), float(point["b"])] == pytest.approx([2, 2.5], abs=0.01)
+    for mode, distance in zip(modes, (2, 2.5), strict=True):
+        assert mode.supported
+        assert agrees(mode.probability, mode.std_error, stats.norm.sf(distance))
+
+
+def test_predictions_take_dependent_inputs_in_their_own_units():
+    laws = {"r": stats.lognorm(0.1, scale=300), "s": stats.gumbel_r(150, 12)}
+    model = cesis.from_function(lambda r, s: r - s, laws, {("r", "s"): 0.4})
+    surrogate = cesis.estimate(model, 0.0, tail="lower", budget=80, seed=0).surrogate
+    found = surrogate.predict({"r": [[280.0], [300.0]], "s": [200.0, 270.0, 9000.0]})
+    assert found.value[:, :2] == pytest.approx(np.array([[80, 10], [100, 30]]), abs=0.5)
+    assert found.supported.tolist() == [[True, True, False]] * 2
+
+
+def test_predictions_take_a_table_and_name_what_is_missing(result):
+    table = result.table()
+    assert result.surrogate(table).value == pytest.approx(table["output"], rel=1e-4)
+    with pytest.raises(ValueError, match="'paint' is missing"):
+        result.surrogate.predict({"field": [0, 0], "load": 100})
+    with pytest.raises(ValueError, match=r"'field' must end in the shape \(2,\)"):
+        result.surrogate.predict({"field": [0, 0, 0], "load": 100, "paint": 0})
+    with pytest.raises(ValueError, match="did not end with a Gaussian process"):
+        _ = cesis.estimate(plane, 100.0, budget=20, method=cesis.Crude(), seed=0).surrogate
+
+
+def test_answers_print_as_tables(result):
+    header, first, *_ = repr(result.drivers()).splitlines()
+    assert first.startswith("load ")
+    assert first.index("surrogate") == header.index("rests_on")
+    assert re.search(r"^load +138\.[78] ", repr(result.design_point()), re.MULTILINE)
+    assert re.search(r"^mean load +1[34]\d", repr(result.hot_spots()), re.MULTILINE)
+
+
+def test_the_running_estimate_is_the_surrogates(result, capsys):
+    line = plots.convergence(result, ax=Figure().subplots()).lines[0]
+    assert line.get_ydata()[-1] == pytest.approx(stats.norm.sf(3.5), rel=0.1)
+    cesis.estimate(plane, 100 + 3.5 * SPREAD, budget=50, seed=0, progress=True)
+    shown = capsys.readouterr().err
+    assert "P ~ 0.00023 by the surrogate" in shown
+    assert "no failure counts" not in shown
+
+
+def test_the_report_describes_the_model(result, tmp_path):
+    page = result.report(tmp_path / "page.html").read_text()
+    text = re.sub(r"<[^>]*>", " ", page)
+    assert "P(stress &gt; 145.5)" in text
+    assert "Normal(loc = 0, scale = [3, 4])" in text
+    assert "Sobol" in text
+    assert not re.search(r"\de-1\d", text)
