@@ -38,6 +38,7 @@ nav:
       - tutorials/06-outside-program.md
       - tutorials/07-gymnasium.md
       - tutorials/08-language-model.md
+      - tutorials/09-decision.md
   - Topics:
       - models.md
       - scipy-and-functions.md
@@ -54,6 +55,7 @@ nav:
       - language-models.md
       - results.md
       - next-questions.md
+      - decisions.md
       - expensive-simulators.md
       - outside-programs.md
       - spreadsheets.md

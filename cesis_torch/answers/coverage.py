@@ -66,17 +66,16 @@ def doubt(
     *,
     allowance: float,
     negligible: float,
-    fewest: int = MIN_FAILURES,
 ) -> float:
     """The most failure probability under ``other`` that may lie beyond the runs.
 
     ``log_ratios`` are those of all runs, or None if they vouch for no place. ``values`` are the
-    inputs of the runs that have weight. A ratio counts as reached if ``fewest`` runs have it.
+    inputs of the runs that have weight.
     Raises :class:`ModelError` if ``other`` gives inputs that ``own`` cannot.
     """
     reach = -math.inf
     if log_ratios is not None:
-        reach = float(log_ratios.sort(descending=True).values[:fewest][-1]) + MARGIN
+        reach = float(log_ratios.sort(descending=True).values[:MIN_FAILURES][-1]) + MARGIN
     u, masses = wide_normals(other.dimension)
     searches = [
         Cells(masses, _log_ratios(own, other, u)).above(reach),  # It finds separate modes.

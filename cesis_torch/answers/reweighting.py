@@ -73,14 +73,17 @@ def reweighted(
         _check_comparable(old, new)
         log_density = before.log_density
     rounds, log_ratios = _moved(record.rounds, log_density, after)
-    notes, emulated = [*record.notes, _REMINDER], None
+    notes, emulated, reached = [*record.notes, _REMINDER], None, log_ratios
     if old is None:
         notes.append(_UNCHECKED)
     else:
         if population is not None:
             emulated, drawn = population.drawn_by(old, new)
-            emulated, _ = _moved(emulated, drawn.log_density, new.score(drawn.values))
-        notes += _coverage_notes(record, emulated or rounds, old, new, log_ratios)
+            emulated, changes = _moved(emulated, drawn.log_density, new.score(drawn.values))
+            # Runs surround the likeliest inputs, so there the surrogate vouches as a run would.
+            inner = emulated[0].plan.points.square().mean(1) < 1
+            reached = torch.cat([log_ratios, changes[inner]])
+        notes += _coverage_notes(record, emulated or rounds, old, new, reached)
         unchanged = (log_ratios[log_density.isfinite()].abs() < 1e-12).all()
         if unchanged and old.simulator.reach().digests != other.reach().digests:
             notes.append(_SAME_INPUTS)
@@ -193,9 +196,8 @@ def _coverage_notes(
     found = study.estimate().value
     counted = torch.cat(estimator.pooled_log_weights(record.rounds)) > -math.inf
     tolerance = max(TOLERATED * estimate.value, 2 * estimate.std_error)
-    glimpsed, deeper, fewest = 0.0, False, 1
+    glimpsed, deeper = 0.0, False
     if not rounds[-1].plan.emulated:  # A surrogate has learnt from every run, and fills the gaps.
-        fewest = diagnostics.MIN_FAILURES
         # Rounds that only explore have no weight, but may have seen failures that others did not.
         failed = torch.cat([event.failed(r) for r in rounds])
         reach = log_ratios.masked_fill(~(failed & counted), -math.inf).max() + coverage.ROUNDING
@@ -213,7 +215,6 @@ def _coverage_notes(
         None if deeper else log_ratios.cpu(),
         allowance=max(study.interval()[1] - found, LEAST_MISSED * found),
         negligible=tolerance / 10 or 1.0,
-        fewest=fewest,
     )
     serious = any(note.serious for note in diagnostics.diagnose(rounds, event))
     if serious or not estimate.has_enough_hits:

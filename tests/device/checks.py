@@ -319,6 +319,23 @@ def test_mixtures_take_a_generator_of_either_device(home):
     assert float(signs.probs[0, 0, 1]) == pytest.approx(float((x > 0).double().mean()), abs=0.01)
 
 
+@pytest.mark.parametrize("noise", [0.0, 0.4])
+def test_answers_from_the_surrogate(noise):
+    result = study(lambda: linear(noise=noise), 2.5, N.sf(2.5), 150 if noise else 60)
+    assert result.quantile(N.sf(2.2)).value == pytest.approx(2.2, abs=0.15)
+    assert result.design_point().rests_on == result.drivers().sobol[0].rests_on == "surrogate"
+    assert result.surrogate.predict({"x": t([0.0, 0.0])}).value == pytest.approx(0, abs=0.5)
+
+
+def test_a_sweep():
+    def model(shift):
+        return linear() + shift
+
+    options = {"budget": 50, "vectorized": True, "seed": 0, "device": stand_in.NAME}
+    curve = cesis.sweep(model, 3.0, over={"shift": (0, 1)}, **options)
+    assert curve.at(0.5).probability == pytest.approx(N.sf(2.5), rel=0.1)
+
+
 @pytest.mark.parametrize("kind", ["guide", "result"])
 def test_a_proposal(kind):
     def guide():

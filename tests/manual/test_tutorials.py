@@ -22,7 +22,7 @@ def check_outputs(notebook):
 
 
 def test_the_tutorials_are_numbered_in_order():
-    assert [path.name[:3] for path in refresh.NOTEBOOKS] == [f"0{n}-" for n in range(1, 9)]
+    assert [path.name[:3] for path in refresh.NOTEBOOKS] == [f"0{n}-" for n in range(1, 10)]
 
 
 @pytest.mark.slow

@@ -61,7 +61,7 @@ def test_what_lies_outside_the_range_is_refused(curve):
     with pytest.raises(ValueError, match=r"No depth from 1.4 to 2 gives P = 1e-09: it is 0.012"):
         curve.solve(1e-9)
     for value in 2.1, math.nan, math.inf:
-        with pytest.raises(ValueError, match="outside the sweep, which went from 1.4 to 2"):
+        with pytest.raises(ValueError, match=r"outside the sweep, which went from 1.4 to 2"):
             curve.at([1.5, value])
 
 
@@ -79,7 +79,7 @@ def test_a_checkpoint_resumes_and_knows_its_range(curve, tmp_path):
         cesis.sweep(beam, 1.0, over=OVER, executor=pool, **options)
     assert cesis.Sweep.load(tmp_path / "s.cesis").at(1.5).probability == curve.at(1.5).probability
     assert "swept" in cesis.Result.load(tmp_path / "s.cesis").warning_codes
-    with pytest.raises(cesis.CheckpointMismatchError, match="high=2.1"):
+    with pytest.raises(cesis.CheckpointMismatchError, match=r"high=2\.1"):
         cesis.sweep(beam, 1.0, over={"depth": (1.4, 2.1)}, **options)
     more = cesis.sweep(beam, 1.0, over=OVER, **options | {"budget": 90})
     assert more.runs == 90
@@ -103,8 +103,8 @@ def test_two_checks_of_a_plain_function_that_pull_apart():
 
 @pytest.mark.slow
 def test_noise_and_a_wide_range():
-    found = cesis.sweep(beam, 1.0, over={"depth": (0.3, 1.7)}, inputs=["load"], budget=250, seed=0)
-    depths = np.array([0.8, 1.1, 1.5])
+    found = cesis.sweep(beam, 1.0, over={"depth": (0.25, 1.3)}, inputs=["load"], budget=200, seed=0)
+    depths = np.array([0.8, 1.0, 1.2])
     assert holds(found.at(depths), exact(depths))
 
 

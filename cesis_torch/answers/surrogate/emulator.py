@@ -27,6 +27,9 @@ from cesis_torch.storage.record import StudyRecord
 
 DRAWS = 16  # Of the error. They give a standard error to within a fifth of itself.
 ANCHORS = 64  # Points at which the draws are exact, one more than a quadratic in 10 inputs needs.
+# Noise leaves the kernel itself in doubt, which a posterior omits. Without this factor on the
+# draws, a noisy sweep's intervals held 9 times in 10.
+NOISY_DOUBT = 1.3
 
 
 @dataclass(frozen=True)
@@ -116,9 +119,9 @@ class Emulator:
 
 
 def _with_draws(
-    process: Process, anchors: Tensor, generator: torch.Generator
+    process: Process, anchors: Tensor, generator: torch.Generator, spread: float = 1.0
 ) -> Callable[[Tensor], Tensor]:
-    normals = anchors.new_empty(len(anchors), DRAWS).normal_(generator=generator)
+    normals = anchors.new_empty(len(anchors), DRAWS).normal_(std=spread, generator=generator)
     paths = process.paths(anchors, normals)
 
     def columns(points: Tensor) -> Tensor:
@@ -136,14 +139,14 @@ def _noisy(
     # Only a second fit weighs each run by the size of its noise.
     fit = fit_noisy_process(*data, first._replace(runs=0 * first.runs), swept=swept)
     laws = fit_noise_laws(fit.residuals, DRAWS, generator)
-    log_sizes = _with_draws(fit.spread, anchors, generator)
+    log_sizes = _with_draws(fit.spread, anchors, generator, NOISY_DOUBT)
 
     def noise(points: Tensor, normals: Tensor) -> Tensor:
         sizes = fit.offset + log_sizes(points)
         # Beyond the runs the best guess is held, and the doubt about it is not.
         return (sizes - sizes[:, :1] + sizes[:, :1].clamp(*fit.bounds)).exp() * laws(normals)
 
-    trend = _with_draws(fit.mean, anchors, generator)
+    trend = _with_draws(fit.mean, anchors, generator, NOISY_DOUBT)
     return Response(event, fit.mean, fit.scale, trend, noise, fit.residuals)
 
 

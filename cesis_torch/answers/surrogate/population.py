@@ -36,7 +36,8 @@ REPLICATE = 4096  # Points. All replicates together integrate to about 1% among 
 STEPS, CANDIDATES = 2, 4096  # Of the cross-entropy method, which starts at the study's proposal.
 NOISE_SPREAD = 2.0  # Of the first candidates' noise coordinates, which that proposal lacks.
 NEAR, FADING = 30.0, 0.3  # Points are even in log P within this factor, and thin out by this power.
-SLOW_THINNING = 16  # For a model that declares its inputs one row a call: errors grow fourfold.
+ROUGH, ROUGH_REPLICATE = 0.04, 1024  # An estimate with a larger relative error needs fewer.
+SLOW_REPLICATE = 256  # For a model that declares its inputs one row a call.
 RAREST = 1e-12  # An output that fails still more seldom gets its points here.
 MOST_ERRORS = 3.5  # Standard errors between the emulator's probability and that of the runs.
 
@@ -98,7 +99,7 @@ class Population:
         There are fewer rows if it, or any of the ``others`` that will score them, is slow.
         """
         is_quick = all(each.is_vectorized for each in (law, *others))
-        some = self if is_quick else self.thinned(SLOW_THINNING)
+        some = self if is_quick else self.thinned(SLOW_REPLICATE)
         drawn = law.draw(some.points[:, : self.emulator.inputs])
         rounds = some.rounds(drawn.values, drawn.log_prior)
         return rounds, Scored(*(torch.cat([column, column]) for column in drawn))
@@ -118,10 +119,11 @@ class Population:
         vars(self)["margins"] = margins
         return self
 
-    def thinned(self, factor: int) -> Population:
-        """The start of each replicate, which is quasi-random by itself."""
-        places = torch.arange(len(self.points), device=self.points.device) % REPLICATE
-        return self.only(places < REPLICATE // factor, math.log(factor))
+    def thinned(self, size: int) -> Population:
+        """The first so many points of each replicate, which are quasi-random by themselves."""
+        whole = len(self.points) // DRAWS
+        places = torch.arange(len(self.points), device=self.points.device) % whole
+        return self.only(places < size, max(math.log(whole / size), 0.0))
 
 
 def populate(
@@ -129,9 +131,10 @@ def populate(
 ) -> Population:
     """``measured`` is the runs' estimate of the probability, under a sweep's ``balance``."""
     generator = torch.Generator(record.rounds[0].plan.points.device).manual_seed(1)
-    points, log_weights = _draw(emulator, record.rounds[-1].plan.proposal, balance, generator)
-    replicates = torch.arange(DRAWS, device=points.device).repeat_interleave(REPLICATE)
-    log_weights = log_weights - math.log(REPLICATE)
+    size = ROUGH_REPLICATE if measured.cov > ROUGH else REPLICATE
+    points, log_weights = _draw(emulator, record.rounds[-1].plan.proposal, balance, size, generator)
+    replicates = torch.arange(DRAWS, device=points.device).repeat_interleave(size)
+    log_weights = log_weights - math.log(size)
     raw = Population(emulator, record, points, log_weights, replicates, points.new_zeros(1 + DRAWS))
 
     weights = (log_weights + balance(points)).exp().view(DRAWS, -1)
@@ -139,25 +142,30 @@ def populate(
     own = estimator.round_mean(raw.rounds()[0], raw.failed * balance(points).exp().repeat(2))
     if not (own.value and measured.value):
         return replace(raw, agrees=False).knowing(raw.margins)
-    gap, error = abs(own.value - measured.value), math.hypot(own.std_error, measured.std_error)
+    gap = measured.value - own.value
+    agrees = abs(gap) <= MOST_ERRORS * math.hypot(own.std_error, measured.std_error)
 
-    shift = _shift(guess.flatten(), weights.flatten() / DRAWS, measured.value)
-    errors = torch.special.ndtri((replicates[::REPLICATE].double() + 0.5) / DRAWS)
-    # A sweep's values do not share the error of integrating over all of them.
-    totals = (weights * (guess > 0)).sum(1)
-    rough = 0.0 if balance.log_factors is None else float(totals.std() / totals.mean())
-    cov = math.hypot(measured.cov, rough / math.sqrt(DRAWS))
-    factors = (cov * errors / errors.square().mean().sqrt()).softmax(0) * DRAWS
-    wanted = (weights * (guess + shift > 0)).sum(1) * factors
-    shifts = torch.stack([shift, *map(_shift, drawn, weights, wanted)])
+    # A study's curve must pass through its estimate. A sweep has none, and weighs the two sides by
+    # their variances. A gap that the runs' error leaves unexplained counts against the process.
+    gain, error = 1.0, measured.std_error
+    if balance.log_factors is not None:
+        totals = (weights * (guess > 0)).sum(1)  # Its values do not share this integral's error.
+        error = math.hypot(error, float(totals.std()) / math.sqrt(DRAWS))
+        doubt = max(own.std_error**2, gap**2 - error**2)
+        gain = doubt / (doubt + error**2)
+    wanted = own.value + gain * gap
+    shift = _shift(guess.flatten(), weights.flatten() / DRAWS, wanted)
+    best, other = ((weights * (margins + shift > 0)).sum(1) for margins in (guess, drawn))
+    scores = torch.special.ndtri((replicates[::size].double() + 0.5) / DRAWS)
+    logs = math.sqrt(gain) * error / wanted * scores / scores.square().mean().sqrt()
+    logs += math.sqrt(1 - gain) * (other / best).log().nan_to_num(0.0, 0.0, 0.0)
+    shifts = torch.stack([shift, *map(_shift, drawn, weights, best * DRAWS * logs.softmax(0))])
 
     # Points are discrete, which leaves a last few parts in 10,000.
     failed = torch.stack([guess + shift, drawn + shifts[1:, None]]) > 0
     total = float((weights * failed).sum()) / (2 * DRAWS)
-    log_weights = log_weights + math.log(measured.value / (total or measured.value))
-    population = replace(
-        raw, log_weights=log_weights, shifts=shifts, agrees=gap <= MOST_ERRORS * error
-    )
+    log_weights = log_weights + math.log(wanted / (total or wanted))
+    population = replace(raw, log_weights=log_weights, shifts=shifts, agrees=agrees)
     moves = torch.stack([shift.expand(len(points)), shifts[1 + replicates]])
     return population.knowing(raw.margins + moves[..., None])
 
@@ -171,7 +179,7 @@ def _shift(margins: Tensor, weights: Tensor, probability: Tensor | float) -> Ten
 
 
 def _draw(
-    emulator: Emulator, start: Any, balance: Balance, generator: torch.Generator
+    emulator: Emulator, start: Any, balance: Balance, size: int, generator: torch.Generator
 ) -> tuple[Tensor, Tensor]:
     """Points and their log weights. A swept parameter is left independent of the other inputs."""
     points, log_weights, _ = draw_replicates(start, 1, CANDIDATES, generator)
@@ -190,8 +198,8 @@ def _draw(
             each = [_over_levels(column, log_weights) for column in margins.T]
             target = (torch.stack(each).mean(0) + _over_levels(system, log_weights)).log()
         mixture = _defended(region.fit_to(points[:, swept:], target, generator))
-        size = (DRAWS, REPLICATE) if step == STEPS else (1, CANDIDATES)
-        uniforms = shifted_sobol(*size, 1 + emulator.dimension, generator)
+        shape = (DRAWS, size) if step == STEPS else (1, CANDIDATES)
+        uniforms = shifted_sobol(*shape, 1 + emulator.dimension, generator)
         others = mixture.from_uniforms(uniforms[:, swept:], generator)
         points = torch.cat([torch.special.ndtri(uniforms[:, :swept]), others], 1)
         log_weights = normal_log_density(others).sum(1) - mixture.log_prob(others)

@@ -16,7 +16,7 @@ from cesis_torch.answers.display import Answer
 from cesis_torch.answers.surrogate.population import Population
 from cesis_torch.estimation import estimator
 
-THINNING = 4  # Each site takes two passes over the failures. This leaves errors of about 0.01.
+REPLICATE = 1024  # Each site takes two passes over the failures. This leaves errors of about 0.01.
 
 
 @dataclass(frozen=True, repr=False)
@@ -38,7 +38,7 @@ class SobolIndex(Answer):
 
 
 def sobol_indices(population: Population) -> Iterator[SobolIndex]:
-    some = population.thinned(THINNING)
+    some = population.thinned(REPLICATE)
     some = some.only(some.failed.view(2, -1).any(0))
     rounds, failed = some.rounds(), some.failed
     whole = estimator.reported_mean(rounds, [failed])
