@@ -117,12 +117,10 @@ def _follows_proposal(plan: Plan, context: Context) -> bool:
 
 def _are_alike(some: Tensor, others: Tensor) -> bool:
     """The two-sample test of Kolmogorov and Smirnov."""
-    marks = torch.cat([some, others])
-    below = [
-        torch.searchsorted(x.sort().values, marks, right=True) / len(x) for x in (some, others)
-    ]
-    limit = math.sqrt(math.log(2 / FALSE_ALARM) / 2 * (1 / len(some) + 1 / len(others)))
-    return float((below[0] - below[1]).abs().max()) <= limit
+    from scipy import stats  # It takes half a second, which only a user's method should pay.
+
+    samples = some.numpy(force=True), others.numpy(force=True)
+    return bool(stats.ks_2samp(*samples, method="asymp").pvalue >= FALSE_ALARM)
 
 
 def _with_round(tally: Tally | None, plan: Plan, context: Context) -> Tally:

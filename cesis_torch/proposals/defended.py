@@ -94,17 +94,18 @@ class Defended:
             )
         stage, end = _stage(context)
         start, pilots = context.spent - sum(map(len, stage)), _Pilots(context, self.source.adapts)
-        owed = math.ceil(METHOD_SHARE * (end - start)) - sum(map(len, _of_method(stage)))
+        own = _of_method(stage)
+        owed = math.ceil(METHOD_SHARE * (end - start)) - sum(map(len, own))
         if not context.rounds:
             return self._by_method(context, owed)
-        if len(_of_method(context.rounds)) == 1 and not start and pilots.go_on(end):
+        if len(own) == 1 and not start and pilots.go_on(end):
             return self._pilot(context, pilots, end)
-        if not pilots.are_useful() or not all(map(self.source.can_weigh, _of_method(stage))):
+        if not pilots.are_useful() or not all(map(self.source.can_weigh, own)):
             plan = self._by_method(context, context.remaining, context.target_cov)
             return replace(plan, notes=(*plan.notes, UNUSED))
         if end - start < FEWEST_RUNS:
             owed = context.remaining
-        elif owed <= 0 and not any(r.plan.credit for r in _of_method(stage)):
+        elif owed <= 0 and not any(r.plan.credit for r in own):
             owed = FEWEST_PILOT_RUNS  # Reruns have cut the method's share short.
         if owed > 0:
             plan = self._by_method(context, min(owed, context.remaining))
