@@ -16,7 +16,6 @@ from torch.nn.functional import pad
 
 from cesis_torch.estimation import estimator, intervals
 from cesis_torch.estimation.adoption import PROPOSAL_RECIPE
-from cesis_torch.estimation.rare_values import MOST_MISSING
 from cesis_torch.estimation.records import Event, Note, Round
 
 MOST_INPUTS = 20  # Among more, no run is near another.
@@ -25,6 +24,7 @@ FLAT = 0.05  # Of the way from an ordinary output to the threshold: too little t
 MOST_COMPARED, MOST_JUDGED = 2000, 20_000  # Runs. Their product bounds the time.
 SEEN = 5.0  # Expected among the ordinary runs. The estimate then holds them, or they are refuted.
 FEWEST_SHIFTED = 3  # Smooth noise now and then gives one or two among all runs.
+MOST_MISSING = 0.25  # Of the estimate. Less than that only raises the interval's top.
 
 
 class Jumps(NamedTuple):

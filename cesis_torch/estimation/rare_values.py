@@ -18,6 +18,7 @@ from scipy import special
 from torch import Tensor
 
 from cesis_torch.estimation import diagnostics, estimator
+from cesis_torch.estimation.jumps import MOST_MISSING
 from cesis_torch.estimation.records import Event, Note, Round
 
 ENOUGH_RUNS = diagnostics.MIN_FAILURES
@@ -27,7 +28,6 @@ UNLIKELY = 0.01  # A chance below which a value is in ``Runs.rare_chances``.
 UNUSUAL = 0.2  # A chance below which values count as a combination, like parts that are down.
 STEPS = 4  # A halving, on the grid of a combination's chances.
 FALSE_ALARM = 0.01  # That some value of a study which does nothing seems to move the output.
-MOST_MISSING = 0.25  # Of the estimate. Less than that only raises the interval's top.
 CODE = "discrete-noise"
 
 
