@@ -38,6 +38,8 @@ def next_plan(
         target_cov=settings.target_cov,
         probability=settings.probability,
         known=record.known,
+        categories=record.layout.categories,
+        plates=record.layout.plates,
     )
     method = Checked(settings.method)
     with seeding.isolated(), torch.no_grad():

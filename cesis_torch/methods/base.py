@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from cesis_torch.estimation.records import Event, Plan, Round
+from cesis_torch.estimation.structure import Category, Plate
 from cesis_torch.methods.parts import PARTS
 from cesis_torch.mixtures.tilt import Tilt
 
@@ -52,12 +53,15 @@ class Context:
         generator: The only source of randomness, seeded by the study's seed and the round.
         stepwise: Whether some inputs are categories, or depend on a state.
         state_width: The numbers in that state.
+        categories: The sites that draw one category each, if nothing else makes it stepwise.
+        plates: The sites whose entries may be like parts.
         target_cov: If given, the study may stop long before its budget.
         probability: What the study aims at, if not at a threshold.
         known: Runs from outside the study, which train surrogates but have no weight.
         batch: The least size of a round, which a method sets for its own parts.
         learns: Whether a run of a larger study is worth more, likewise.
         without: The names of the parts that it is to do without, likewise.
+        whole: The study, if this is a view of it that leaves some rounds and their runs out.
         weightings: For a user's method, those of the plans that it has had ours make.
     """
 
@@ -76,6 +80,9 @@ class Context:
     weightings: list[Tensor] | None = None
     without: tuple[str, ...] = ()
     learns: bool = False
+    categories: tuple[Category, ...] = ()
+    plates: tuple[Plate, ...] = ()
+    whole: Context | None = None
 
     def uses(self, part: str) -> bool:
         """Whether one of ``methods.parts.PARTS`` is switched on."""

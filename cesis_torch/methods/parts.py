@@ -5,6 +5,7 @@ PARTS = {
     "active-learning": "Runs that are chosen to train a Gaussian process",
     "noisy-process": "Gaussian processes for a few hundred noisy runs",
     "committor": "The Bellman equation of an episode's transitions, where its states repeat",
+    "design-points": "The search for failure modes, and sampling about their design points",
     "splitting": "The switch to splitting when importance sampling stalls",
     # Surrogates of continuous inputs.
     "log-scale": "The regression on a skewed output's logarithm",
@@ -25,8 +26,6 @@ PARTS = {
     "climb": "Runs beyond an intermediate threshold",
     # Their searches for uncovered failure modes.
     "markov-chains": "Chains on the Gaussian process, from wide points",
-    "wide-search": "More wide runs where those fail unexpectedly",
-    "tangent-planes": "Finite differences at wide failures",
     # Tilts of categories and episodes.
     "additive-effects": "A tilt from a ridge regression of the output",
     "table-mixture": "A mixture of tables, in place of one",

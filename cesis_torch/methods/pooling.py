@@ -16,6 +16,7 @@ def pooling_weight(context: Context, runs: int, efficiency: float) -> float:
     weights have a sum that only the budgets decide, and each is fixed before its own outputs. That
     makes the pooled estimate unbiased.
     """
+    context = context.whole or context
     left = max(_total_weight(context) - math.fsum(r.plan.credit for r in context.rounds), 1e-9)
     later = context.remaining - runs
     return left * efficiency * runs / (efficiency * runs + later) if later else left

@@ -90,6 +90,11 @@ class SubspaceMixture(TorchDistribution):
     def replace(self, **changes: Tensor) -> SubspaceMixture:
         return SubspaceMixture(**{**self.tensors(), **changes}, validate_args=self._validate_args)
 
+    def shifted_to(self, centres: Tensor, weights: Tensor) -> SubspaceMixture:
+        """On the same basis, in effect only a unit normal at each of the ``(m, d)`` centres."""
+        prior = self.spherical(self.basis, [(math.exp(-30), 1.0, 1.0)])
+        return prior.replace(logits=torch.cat([prior.logits, weights.log()]), shifts=centres)
+
     def rebased(self, basis: Tensor) -> SubspaceMixture:
         """The mixture with the same moments along a new basis."""
         overlap = basis.T @ self.basis

@@ -46,7 +46,7 @@ class Whole(Source):
         self.adapts = isinstance(proposal, SubspaceMixture)
 
     def check(self, layout: Layout) -> None:
-        if layout.stepwise:
+        if layout.stepwise and not layout.categories:
             raise ValueError(
                 "The inputs are categories or follow a state, so they are drawn site by site. Give "
                 "the proposal as a Pyro guide, or as the result of a study with such inputs."

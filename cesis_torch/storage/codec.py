@@ -14,6 +14,7 @@ from cesis_torch.estimation.records import Event, Note, Plan, Round
 from cesis_torch.estimation.runs import Runs
 from cesis_torch.mixtures import GaussianMixture, StudentTMixture
 from cesis_torch.mixtures.categorical import CategoricalMixture
+from cesis_torch.mixtures.half_spaces import HalfSpaceMixture
 from cesis_torch.mixtures.histogram import HistogramMixture
 from cesis_torch.mixtures.sliding import SlidingMixture
 from cesis_torch.mixtures.subspace import SubspaceMixture
@@ -35,6 +36,7 @@ STORED_PROPOSALS: dict[str, type] = {
         SubspaceMixture,
         SlidingMixture,
         HistogramMixture,
+        HalfSpaceMixture,
         CategoricalMixture,
     )
 }

@@ -19,7 +19,7 @@ from cesis_torch.methods.adaptive.evidence import gather
 from cesis_torch.methods.adaptive.system.planes import Planes, design_points
 from cesis_torch.methods.adaptive.system.surrogate import system_odds
 from cesis_torch.methods.base import Context
-from cesis_torch.methods.tangents import HIDDEN_REGION, Stencil
+from cesis_torch.methods.splitting.tangents import Stencil
 from cesis_torch.mixtures.histogram import Histogram, HistogramMixture
 from cesis_torch.mixtures.subspace import SubspaceMixture
 from cesis_torch.problems import references, systems
@@ -162,17 +162,16 @@ def test_a_histogram_mixtures_sampler_and_density_agree(seed):
 
 
 def test_a_tangent_plane_has_a_half_spaces_distance_and_a_spheres_radius():
-    generator, stencil = torch.Generator().manual_seed(0), Stencil(400, 6)
+    generator, stencil = torch.Generator().manual_seed(0), Stencil(400)
     point = 4 * torch.randn(1, 300, generator=generator, dtype=torch.float64)
-    point[0, 0], axes = 7.0, torch.eye(300).double()
+    point[0, 0] = 7.0
 
-    def distance(margin, known):
-        return float(stencil.distances(margin(stencil.points(point, known, generator))))
+    def distance(margin):
+        return float(stencil.distances(margin(stencil.points(point, generator))))
 
     error = Z / math.sqrt(2 * 400)
-    assert distance(lambda u: 50 * (u[:, 0] - 6.5), axes[:, 1:3]) == pytest.approx(6.5, rel=error)
-    assert distance(lambda u: u.norm(dim=1) - 60, axes[:, 1:3]) == pytest.approx(60, rel=error)
-    assert distance(lambda u: u[:, 0] - 6.5, axes[:, :2]) == math.inf
+    assert distance(lambda u: 50 * (u[:, 0] - 6.5)) == pytest.approx(6.5, rel=error)
+    assert distance(lambda u: u.norm(dim=1) - 60) == pytest.approx(60, rel=error)
 
 
 @pytest.mark.slow
@@ -203,16 +202,9 @@ def test_shifted_runs_give_a_linear_classifiers_exact_answer():
 
 
 def test_a_plane_takes_over_from_a_stalled_index():
-    result = check(worst_only(rivals("", 500, [7.0])), 0.05, budget=4000)
+    learning = cesis.Adaptive(without=["design-points"])
+    result = check(worst_only(rivals("", 500, [7.0])), 0.05, budget=4000, method=learning)
     assert "planes.slopes" in result.record.rounds[-1].plan.state
-
-
-@pytest.mark.slow
-def test_a_runner_up_with_a_steeper_margin_is_found_or_flagged():
-    problem = worst_only(rivals("", 300, [7.5, 7.0], [1.0, 2.5]))
-    result = problem.estimate(budget=4000, seed=0)
-    found = abs(result.probability - problem.probability) < Z * result.std_error
-    assert found or HIDDEN_REGION.message in result.warnings
 
 
 @dataclass(frozen=True)

@@ -68,15 +68,23 @@ def has_degenerated(context: Context) -> bool:
 
 
 def plan_splitting(context: Context) -> Plan:
-    plan = Splitting().plan(context)
-    return replace(plan, notes=(*plan.notes, SWITCHED))
+    plan = Splitting().plan(context.whole or context)
+    return replace(plan, notes=(*plan.notes, SWITCHED), recipe="splitting")
 
 
-def _may_switch(context: Context, share: float) -> bool:
+def may_split(context: Context) -> bool:
     return (
         context.uses("splitting")
         and context.inputs.dimension > MANY_INPUTS
         and context.probability is None
         and context.remaining >= FEWEST_RUNS
-        and share * context.budget <= context.spent <= LAST_CHANCE * context.budget
     )
+
+
+def _may_switch(context: Context, share: float) -> bool:
+    study = context.whole or context
+    # The next round is half as large as all before it, and may leave too few.
+    is_due = (
+        study.spent >= share * study.budget or study.remaining < FEWEST_RUNS + context.spent / 2
+    )
+    return may_split(study) and is_due and study.spent <= LAST_CHANCE * study.budget

@@ -6,12 +6,11 @@ import numbers
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 
-import torch
-
 from cesis_torch.estimation.records import Plan
 from cesis_torch.methods.adaptive import active, collapse, schedule
 from cesis_torch.methods.adaptive.evidence import all_fail, gather
 from cesis_torch.methods.adaptive.missing_mass import missing_mass
+from cesis_torch.methods.adaptive.modes import method as modes
 from cesis_torch.methods.adaptive.optimal import OptimalDensity
 from cesis_torch.methods.adaptive.proposal.passage import PassageFamily
 from cesis_torch.methods.adaptive.protocols import Proposal, ProposalFamily, TrySurrogate
@@ -23,7 +22,6 @@ from cesis_torch.methods.adaptive.surrogate.heteroscedastic import fit_heterosce
 from cesis_torch.methods.adaptive.surrogate.regression import fit_regression
 from cesis_torch.methods.adaptive.surrogate.replication import REPLICATED_RUNS
 from cesis_torch.methods.adaptive.system.surrogate import with_outputs
-from cesis_torch.methods.adaptive.tangent_search import search_tangent_planes
 from cesis_torch.methods.base import Context, vouched
 from cesis_torch.methods.committor.method import plan_by_committor
 from cesis_torch.methods.parts import PARTS
@@ -91,7 +89,7 @@ class Adaptive:
                 "Leave it out, or give a guide as proposal=."
             )
         context = replace(context, batch=self.batch, without=tuple(self.without), learns=True)
-        return self._follow_recipe(context)
+        return self._follow_recipe(modes.in_normal_space(context, gradients=self.gradients))
 
     def parts(self, recipe: Recipe) -> tuple[TrySurrogate, ProposalFamily]:
         """The surrogate and the proposals of a recipe that draws in normal coordinates."""
@@ -104,7 +102,8 @@ class Adaptive:
     def _follow_recipe(self, context: Context) -> Plan:
         """Plan by the recipe that suits. If it gives up, the next one takes over in this round."""
         plan: Plan | None
-        match recipe := choose(context, own_surrogate=self.surrogate is not None):
+        own = self.surrogate is not None
+        match recipe := choose(context, own_surrogate=own, gradients=self.gradients):
             case Recipe.TEMPERING:
                 plan = plan_tempered(context, self.spread)
             case Recipe.SPLITTING:
@@ -113,15 +112,17 @@ class Adaptive:
                 plan = plan_by_committor(context, self.spread)
             case Recipe.TILT:
                 plan = plan_tilted(context, gradients=self.gradients, spread=self.spread)
+            case Recipe.DESIGN_POINTS:
+                plan = modes.plan_by_modes(context, self.spread, gradients=self.gradients)
+                context = modes.for_learning(context)
             case Recipe.ACTIVE_LEARNING:
                 plan = active.plan_actively(context, self.spread)
                 plan = plan and replace(plan, wants_gradients=self.gradients)
             case _:
-                if (plan := self._plan_by_surrogate(context, recipe)) is None:
-                    recipe, plan = Recipe.SPLITTING, collapse.plan_splitting(context)
+                plan = self._plan_by_surrogate(context, recipe) or collapse.plan_splitting(context)
         if plan is None:
             return self._follow_recipe(replace(context, without=(*context.without, recipe.value)))
-        return replace(plan, recipe=recipe.value)
+        return replace(plan, recipe=plan.recipe or recipe.value)
 
     def _plan_by_surrogate(self, context: Context, recipe: Recipe) -> Plan | None:
         """Fit the surrogate, fit the proposal to it, and draw. None if no surrogate is learned."""
@@ -137,9 +138,7 @@ class Adaptive:
             return None
         if surrogate.extrapolates:
             evidence = replace(evidence, climbing=False)
-        search = search_tangent_planes(context, evidence, surrogate, runs, self.spread)
-        requests = torch.cat([search.requests, surrogate.requests])
-
+        requests = surrogate.requests
         fit = family.adapt(context, evidence, surrogate, thinned=oversampling > 1)
 
         optimal, weighted = OptimalDensity(surrogate, context.budget), runs - len(requests)
@@ -148,15 +147,15 @@ class Adaptive:
         else:
             draws = draw_runs(fit.proposal, weighted, context.generator, optimal, oversampling)
 
-        efficiency = 0.0 if fit.searching else schedule.efficiency(context, evidence, fit.log_mass)
+        efficiency = schedule.efficiency(context, evidence, fit.log_mass) * (not fit.only_teaches)
         missing, notes = (0.0, ()) if evidence.climbing else missing_mass(context, surrogate, draws)
         progress = schedule.PROGRESS.write(schedule.Progress(draws.points.new_tensor(fit.log_mass)))
         return replace(
             self._plan(context, fit.proposal, draws.with_unweighted(requests), efficiency),
             level=evidence.level if evidence.climbing else None,
-            notes=(search.notes or fit.notes) + notes,
+            notes=fit.notes + notes,
             unseen_share=missing + fit.missing_mass,
-            state={**progress, **surrogate.state, **search.state, **fit.state(draws.points)},
+            state={**progress, **surrogate.state, **fit.state(draws.points)},
         )
 
     def _explore(self, context: Context, proposal: Proposal, runs: int) -> Plan:

@@ -123,14 +123,14 @@ class Adaptation(NamedTuple):
 
     Attributes:
         log_mass: The log of that density's normalising constant.
-        searching: Whether a failure region seems to be missing, so that the round must not count.
+        only_teaches: Whether the fit is still so rough that the round must not count.
         state: Given the points that will be run, what the next round's fit needs.
         missing_mass: What a mode that no run has shown could add, as a share of the estimate.
     """
 
     proposal: Proposal
     log_mass: float
-    searching: bool
+    only_teaches: bool
     notes: tuple[Note, ...]
     state: Callable[[Tensor], State]
     missing_mass: float = 0.0

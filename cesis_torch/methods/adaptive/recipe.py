@@ -6,6 +6,7 @@ from enum import StrEnum
 
 from cesis_torch.methods.adaptive import active, collapse, schedule
 from cesis_torch.methods.adaptive.evidence import training_set
+from cesis_torch.methods.adaptive.modes import method as modes
 from cesis_torch.methods.adaptive.surrogate.power_tail import FEWEST_RUNS
 from cesis_torch.methods.base import Context
 from cesis_torch.methods.committor import method as committor
@@ -21,16 +22,22 @@ class Recipe(StrEnum):
     COMMITTOR = "committor"
     TILT = "tilt"
     OWN_SURROGATE = "own-surrogate"
+    DESIGN_POINTS = "design-points"
     ACTIVE_LEARNING = "active-learning"
     NOISY_PROCESS = "noisy-process"
     REGRESSION = "regression"
 
 
-def choose(context: Context, *, own_surrogate: bool) -> Recipe:
+def choose(context: Context, *, own_surrogate: bool, gradients: bool) -> Recipe:
     """The first that suits, from the inputs, the budget and the runs so far."""
     if tempering.suits(context):
         return Recipe.TEMPERING
-    if is_under_way(context) or collapse.has_degenerated(context):
+    if is_under_way(context):
+        return Recipe.SPLITTING
+    searches = context.uses("design-points") and not own_surrogate
+    if searches and modes.suits(context, gradients=gradients):
+        return Recipe.DESIGN_POINTS
+    if collapse.has_degenerated(context):
         return Recipe.SPLITTING
     if context.wants_tilt:
         repeats = context.uses("committor") and committor.suits(context)

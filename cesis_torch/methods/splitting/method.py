@@ -8,9 +8,8 @@ from dataclasses import dataclass, replace
 from scipy import special
 
 from cesis_torch.estimation.records import Plan
-from cesis_torch.methods import tangents
 from cesis_torch.methods.base import Context, vouched
-from cesis_torch.methods.splitting import passes, pilot, search
+from cesis_torch.methods.splitting import passes, pilot, search, tangents
 from cesis_torch.methods.splitting.chains import severities
 from cesis_torch.methods.splitting.passes import PASS
 from cesis_torch.methods.splitting.pilot import PILOT, THRESHOLDS, Thresholds

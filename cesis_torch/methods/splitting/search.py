@@ -14,18 +14,17 @@ from scipy import special
 from torch import Tensor
 
 from cesis_torch.estimation.records import Plan
-from cesis_torch.methods import tangents
 from cesis_torch.methods.base import Context, normal_points
-from cesis_torch.methods.splitting import chains
+from cesis_torch.methods.splitting import chains, tangents
+from cesis_torch.methods.splitting.tangents import Stencil
 from cesis_torch.methods.state import Slot
-from cesis_torch.methods.tangents import Stencil
 
 TRIAL, WIDE, SHRUNK, FIRST, SECOND = range(5)  # Its rounds, in order.
 TRIAL_RUNS, WIDE_RUNS, MOST_SHRUNK, MOST_SUSPECTS = 40, 130, 24, 4
 FEWEST_RUNS = 1000  # The search takes 250 runs, and up to 400 if it finds something.
 DEPTH = 1.35  # At the wide scale, one run in 11 falls in a half-space as likely as the estimate.
 MOST_RATE = 0.15  # If more wide runs fail, their ranks say little, and the scale is lowered.
-STENCILS = {FIRST: Stencil(tangents.COARSE_STEPS, 0), SECOND: Stencil(tangents.FINE_STEPS, 0)}
+STENCILS = {FIRST: Stencil(tangents.COARSE_STEPS), SECOND: Stencil(tangents.FINE_STEPS)}
 
 
 class Search(NamedTuple):
@@ -74,8 +73,7 @@ def advance(context: Context, search: Search) -> Plan | None:
             suspects = suspects[distances.argmin()][None] if matters else suspects[:0]
         else:
             return None
-        no_directions = suspects.new_empty(suspects.shape[1], 0)
-        points = STENCILS[int(step) + 1].points(suspects, no_directions, context.generator)
+        points = STENCILS[int(step) + 1].points(suspects, context.generator)
     figures = [step + 1, first_run, beta, scale, rate]
     return _plan(points, figures, suspects) if len(points) else None
 

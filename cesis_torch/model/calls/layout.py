@@ -13,11 +13,13 @@ import torch
 from torch import Tensor
 
 from cesis_torch.estimation.rare_values import NoiseValue
+from cesis_torch.estimation.structure import Category, Plate
 from cesis_torch.model.calls.names import element_of
 
 MAX_DIMENSION = 10_000
 MAX_WIDTH = 20_000  # Of the table, when the runs have different sites.
 MAX_STATE = 256
+MAX_CASES = 10_000  # Choices of the categories. Each takes several runs of its own to look into.
 MAX_RECORDED, MAX_RECORDED_IN_ALL, MIN_RECORDED = 1000, 2**25, 8
 """Recorded values a run. A large budget gets fewer, so that they take at most 256 MiB in all."""
 
@@ -87,6 +89,7 @@ class Layout:
         generators: How many generators the model names, once it has run.
         unseeded: The sources of its noise that the study cannot seed, in words.
         stepwise: Whether the inputs call for a tilt: some are categories, or there is a state.
+        categories: If each is a single draw beside continuous inputs, and there is no state.
         patterns: Those of ``inputs``; None if every continuous site is an input.
         late: How many of the last ``sites`` only the study's runs met. They have no coordinates.
         state: Its names and patterns. Its parts ``state_keys`` have ``state_widths``.
@@ -123,6 +126,7 @@ class Layout:
     noisy: bool = False
     noise_values: tuple[NoiseValue, ...] = ()
     noise: tuple[Site, ...] = ()
+    categories: tuple[Category, ...] = ()
 
     @property
     def probed(self) -> Layout:
@@ -144,6 +148,14 @@ class Layout:
     def width(self) -> int:
         """The number of flattened values."""
         return self.sites[-1].values.stop if self.sites else 0
+
+    @cached_property
+    def plates(self) -> tuple[Plate, ...]:
+        spans: dict[int, list[slice]] = {}
+        for site in self.sites:
+            if site.shape and site.dimension and not site.dimension % site.shape[0]:
+                spans.setdefault(site.shape[0], []).append(site.coordinates)
+        return tuple(Plate(size, tuple(each)) for size, each in spans.items())
 
     @cached_property
     def by_name(self) -> dict[str, Site]:
@@ -190,6 +202,8 @@ class Layout:
         fields: Any = {k: tuple(v) if isinstance(v, list) else v for k, v in stored.items()}
         fields |= {key: tuple(map(_read_site, fields.get(key, ()))) for key in _SITE_LISTS}
         fields["noise_values"] = tuple(NoiseValue(*v) for v in fields.get("noise_values", ()))
+        categories = fields.get("categories", ())
+        fields["categories"] = tuple(Category(a, b, tuple(edges)) for a, b, edges in categories)
         return cls(**fields | {"device": torch.device(fields["device"])})
 
 

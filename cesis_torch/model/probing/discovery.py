@@ -7,17 +7,25 @@ from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from cesis_torch.estimation.structure import Category
 from cesis_torch.mixtures.tilted_laws import LEAST_FLATTENED
 from cesis_torch.model.calls import sites
 from cesis_torch.model.calls.handlers import BoundModel, Call, Finished
-from cesis_torch.model.calls.layout import MAX_DIMENSION, MAX_STATE, Layout, Site
+from cesis_torch.model.calls.layout import (
+    MAX_CASES,
+    MAX_DIMENSION,
+    MAX_STATE,
+    Layout,
+    Site,
+)
 from cesis_torch.model.calls.names import matches, patterns_among, state_key
 from cesis_torch.model.errors import ModelError, unfit_input
 from cesis_torch.model.maps import NoMap, check_map, find_map, to_site
-from cesis_torch.model.maps.base import tensors_of
+from cesis_torch.model.maps.base import normal_edges, tensors_of
 from cesis_torch.model.maps.categories import MAX_CATEGORIES, categories_of, chances_of, form_of
 from cesis_torch.model.maps.density import unwrap
 from cesis_torch.model.noise.seeding import isolated, start_run, torch_state
@@ -65,6 +73,7 @@ class Discovery(Call):
         self.patterns = tuple(p for p in patterns_among(bound.inputs) if p not in literal)
         self._categorical = False
         self._switches = 0
+        self._categories: list[Category | None] = []  # None for a site that draws several.
         self._state: dict[str, int] = {}
         self.noise_laws: dict[str, Law] = {}
         self._stream, self._drew_otherwise = b"", False
@@ -136,7 +145,15 @@ class Discovery(Call):
             state=self._state_names,
             state_keys=tuple(self._state),
             state_widths=tuple(self._state.values()),
+            categories=() if varies or self._state else self._single_categories(),
         )
+
+    def _single_categories(self) -> tuple[Category, ...]:
+        """Those of all the categorical sites, if other inputs stand beside them."""
+        single = tuple(filter(None, self._categories))
+        few = math.prod(len(category.edges) + 1 for category in single) <= MAX_CASES
+        beside = len(self._categories) == len(single) < Layout(tuple(self._sites)).dimension
+        return single if few and beside else ()
 
     def require_inputs(self) -> None:
         """Refuse a model whose randomness is all noise."""
@@ -245,6 +262,12 @@ class Discovery(Call):
         is_switch = is_switch and _rarest_category(d) >= RAREST_SWITCH
         self._switches += is_switch
         self._categorical |= count > 0 and not is_switch
+        if count and math.prod(shape) == 1:
+            edges = normal_edges(torch.from_numpy(_chances(d).reshape(-1, count)[0])).unique()
+            inner = tuple(edges[edges.isfinite()].tolist())
+            self._categories.append(Category(coordinates.start, values.start, inner))
+        elif count:
+            self._categories.append(None)
         event_dim = len(d.event_shape) - bool(one_hot)
         self._sites.append(
             Site(msg["name"], shape, example.dtype, coordinates, values, event_dim, one_hot)
@@ -271,10 +294,14 @@ class Discovery(Call):
         self._parameters.add(msg["name"])
 
 
-def _rarest_category(d: Any) -> float:
+def _chances(d: Any) -> np.ndarray:
     core = unwrap(d)
     family: type = type(core)
-    chances = chances_of(core, form_of(family) or "index")
+    return chances_of(core, form_of(family) or "index")
+
+
+def _rarest_category(d: Any) -> float:
+    chances = _chances(d)
     return float(chances[chances > LEAST_FLATTENED].min(initial=1.0))
 
 

@@ -85,7 +85,7 @@ class Passive(cesis.Adaptive):
     """The default method, with every run drawn and weighted even if the model has no noise."""
 
     def __init__(self, **settings):
-        super().__init__(**settings, without=["active-learning"])
+        super().__init__(**settings, without=["active-learning", "design-points"])
 
 
 def with_surrogate(log_odds):

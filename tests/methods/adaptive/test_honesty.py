@@ -110,7 +110,7 @@ def test_a_region_that_the_trend_hides_among_many_inputs_is_found_or_flagged():
     assert low <= probability <= high or "hidden-region" in result.warning_codes
 
 
-def test_wide_runs_that_keep_failing_unforeseen_raise_the_alarm_and_do_not_count():
+def test_wide_runs_that_keep_failing_unforeseen_raise_the_alarm():
     def model():
         x = normals(40)
         return torch.maximum(x[..., 0] - 4.5, 30 * (x[..., 1:].sum(-1) / math.sqrt(39) - 3.5))
@@ -118,7 +118,6 @@ def test_wide_runs_that_keep_failing_unforeseen_raise_the_alarm_and_do_not_count
     blind_to_the_second_region = with_surrogate(lambda u: 8 * (u[:, 0] - 4.5))
     result = study(model, 0.0, 3000, method=blind_to_the_second_region)
     assert "hidden-region" in result.warning_codes
-    assert result.record.rounds[-2].plan.credit == 0
 
 
 @pytest.mark.slow

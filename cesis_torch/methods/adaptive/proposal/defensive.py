@@ -16,6 +16,7 @@ from cesis_torch.methods.adaptive.optimal import FAINT_FAILURES, OptimalDensity
 from cesis_torch.methods.adaptive.proposal.cross_entropy import DensityFit, widened
 from cesis_torch.methods.adaptive.protocols import Candidates, Surrogate
 from cesis_torch.methods.base import Context
+from cesis_torch.mixtures.half_spaces import HalfSpaceMixture
 from cesis_torch.mixtures.rqmc import draw_replicates
 from cesis_torch.mixtures.subspace import SubspaceMixture
 
@@ -28,7 +29,9 @@ JUMPY_RUNS = 0.15  # More on the bridge, where no trend announces failure.
 WIDE_RUNS = 0.025  # For a region that the trend hides.
 MANY_INPUTS_WIDE_RUNS = 0.06  # More, for enough of them to fail that they can be counted.
 OUTPUTS_RUNS = 0.08  # For each output by itself: its own estimate, and a check on its surrogate.
-SEARCH_RUNS = 0.4  # In their place, while a region seems to be missing.
+MODES_RUNS = (
+    0.08  # For the design points that the search has found, in case the surrogate loses one.
+)
 CLIMB_RUNS = 0.25  # Runs well beyond an intermediate level let the next be much higher.
 MOST_PRIOR_RUNS = 0.6  # Under power-tailed noise the known failures still need the rest.
 EARLY_RUNS = 600  # The shares are several times as large until about so many runs are in.
@@ -66,7 +69,6 @@ def components(
     wide: SubspaceMixture,
     surrogate: Surrogate,
     climbing: bool,
-    searching: bool,
     thinned: bool,
 ) -> dict[str, Component]:
     """The fit to the optimal density, and the mixtures that guard against its being wrong."""
@@ -81,13 +83,15 @@ def components(
         "widened": Component(widened(fit.shaped), 0.15 * spare, FIT_RUNS + 0.25 * sharp),
         "failures": Component(failures, 0.06 * spare, FAILURES_RUNS * (1 + 2 * early)),
         "bridge": Component(widened(failures, stretch=0.65), 0.1 * spare, bridge_runs),
-        "wide": Component(wide, 0.1 * spare, SEARCH_RUNS if searching else wide_runs),
+        "wide": Component(wide, 0.1 * spare, wide_runs),
     }
     if (centres := surrogate.subspace.centres) is not None and len(centres):
-        prior = SubspaceMixture.spherical(wide.basis, [(1.0, 1.0, 1.0)])
-        logits = torch.cat([prior.logits - 30, centres.new_zeros(len(centres))])  # Only the shifts.
-        each = prior.replace(logits=logits, shifts=centres)
+        each = wide.shifted_to(centres, centres.new_ones(len(centres)))
         listed["outputs"] = Component(each, 0.12 * spare, OUTPUTS_RUNS * (1 + early))
+    proposals = (r.plan.proposal for r in reversed(context.rounds))
+    if modes := next((p for p in proposals if isinstance(p, HalfSpaceMixture)), None):
+        each = wide.shifted_to(modes.centres, modes.shares.sum(1))
+        listed["modes"] = Component(each, 0.12 * spare, MODES_RUNS)
     if climbing:
         listed["climb"] = Component(widened(fit.mixture, stretch=1.5), 0.15, CLIMB_RUNS)
     if (share := _prior_share(context, surrogate, fit.log_mass)) > 0.01:

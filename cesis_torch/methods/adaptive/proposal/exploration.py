@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
@@ -23,8 +22,7 @@ LEAST_SCALE = 1.8  # Even beside a common failure, a rarer region may matter.
 REACH = 0.62  # Times a half-space's distance, the scale at which one run in 20 falls in it.
 THOUGHT_SAFE = 0.01  # A failure where s is smaller is a surprise.
 MEMORY = 0.6  # Surprises fade from round to round, since the surrogate learns from them.
-SURPRISES_TO_SEARCH = 2  # A search only costs runs, so it starts on little evidence.
-SURPRISES_TO_WARN = 5
+SURPRISES_TO_WARN = 3
 HIDDEN_REGION = Note(
     "hidden-region",
     "Exploring runs keep failing where the surrogate expects no failure. That points to a failure "
@@ -55,83 +53,53 @@ def scale_to_reach(failures: SubspaceMixture, spread: float) -> float:
     return max(min(spread, LEAST_SCALE), min(REACH * radius, WIDEST * spread))
 
 
-def wide_mixture(basis: Tensor, scale: float, searching: bool) -> SubspaceMixture:
+def wide_mixture(basis: Tensor, scale: float) -> SubspaceMixture:
     """The prior and three wider copies, up to ``scale`` times its standard deviation."""
     damped = _damped(scale, len(basis))
-    widest = 1.5 if searching else 0.25
+    widest = 1.5 if len(basis) > MANY_INPUTS else 0.25  # There only these can show a new region.
     parts = [(0.35, 1, 1), (0.25, scale**0.6, 1), (0.15, scale, damped), (widest, scale, scale)]
     return SubspaceMixture.spherical(basis, parts)
 
 
-class OpenTally(NamedTuple):
-    """A :class:`Tally` with its numbers in one tensor, and the rows whose outcome it awaits."""
+class Tally(NamedTuple):
+    """The widest runs of recent rounds: their number, their surprises and their scale; and the
+    rows of the open round in which the surrogate expects no failure."""
 
     tally: Tensor
     thought_safe: Tensor
-    bearing: Tensor | None = None
 
 
-OPEN_TALLY = Slot("exploration", OpenTally, released=True)
+TALLY = Slot("exploration", Tally, released=True)
 
 
-@dataclass(frozen=True)
-class Tally:
-    """How the widest runs of recent rounds turned out.
+def check_wide_runs(context: Context) -> tuple[float, float, tuple[Note, ...]]:
+    """The recent wide runs and their surprises, and a warning if those point to 1% of ``P``.
 
     Among many inputs their weights are too small to reveal a region that the proposal neglects.
     Their failures still do: at scale ``c``, a half-space at distance ``b`` is hit with the
-    probability ``Phi(-b / c)``. The sum of the surprising points, ``bearing``, points towards it.
+    probability ``Phi(-b / c)``.
     """
+    if (stored := TALLY.read(context)) is None:
+        return 0.0, 0.0, ()
+    runs, surprises, scale = stored.tally.tolist()
+    surprises += int(context.event.failed(context.rounds[-1])[stored.thought_safe].sum())
+    hidden = special.ndtr(scale * special.ndtri(min(surprises / runs, 0.5)))
+    estimate = estimator.failure_probability(context.rounds, context.event).value
+    warns = surprises >= SURPRISES_TO_WARN and hidden > 0.01 * estimate
+    return runs, surprises, (HIDDEN_REGION,) * bool(warns)
 
-    runs: float = 0.0
-    surprises: float = 0.0
-    scale: float = 1.0
-    bearing: Tensor | None = None
 
-    @classmethod
-    def after(cls, context: Context) -> Tally:
-        """The stored tally, plus the last round's wide runs that failed though thought safe."""
-        if (stored := OPEN_TALLY.read(context)) is None:
-            return cls()
-        last, (runs, surprises, scale) = context.rounds[-1], stored.tally.tolist()
-        rows = stored.thought_safe[context.event.failed(last)[stored.thought_safe]]
-        bearing = last.plan.points[rows].sum(0) + (0 if stored.bearing is None else stored.bearing)
-        return cls(runs, surprises + len(rows), scale, bearing)
-
-    def state(self, points: Tensor, surrogate: Surrogate, scale: float) -> State:
-        """What :meth:`after` needs to know about the points that are about to be run."""
-        dimension = points.shape[1]
-        if dimension <= MANY_INPUTS:
-            return {}
-        rows = (points.norm(dim=1).square() > dimension * (1 + scale**2) / 2).nonzero().squeeze(-1)
-        if not len(rows):
-            return {}
-        safe = rows[surrogate.predict(points[rows]).log_odds < math.log(THOUGHT_SAFE)]
-        runs = MEMORY * self.runs + max(len(safe), len(rows) / 2)
-        tally = points.new_tensor([runs, MEMORY * self.surprises, scale])
-        bearing = None if self.bearing is None else MEMORY * self.bearing
-        return OPEN_TALLY.write(OpenTally(tally, safe, bearing))
-
-    def follow(self, wide: SubspaceMixture) -> SubspaceMixture:
-        """Send half of the wide runs along the bearing, where the surrogate has most to learn."""
-        if self.bearing is None:
-            return wide
-        direction = torch.nn.functional.normalize(self.bearing, dim=0)
-        shifts = self.scale * direction.new_tensor([[2.0], [3.0]]) * direction
-        logits = torch.cat([wide.logits.log_softmax(0), shifts.new_full((2,), math.log(0.5))])
-        return wide.replace(logits=logits, shifts=shifts)
-
-    def notes(self, context: Context) -> tuple[Note, ...]:
-        return (HIDDEN_REGION,) if self.suggests_hidden_region(context, SURPRISES_TO_WARN) else ()
-
-    def suggests_hidden_region(self, context: Context, least: float) -> bool:
-        """Whether at ``least`` so many surprises point to a region worth 1% of the estimate."""
-        if self.surprises < least:
-            return False
-        rate = min(self.surprises / self.runs, 0.5)
-        hidden = special.ndtr(self.scale * special.ndtri(rate))
-        estimate = estimator.failure_probability(context.rounds, context.event).value
-        return bool(hidden > 0.01 * estimate)
+def tallied(
+    runs: float, surprises: float, scale: float, points: Tensor, surrogate: Surrogate
+) -> State:
+    """What :func:`check_wide_runs` needs to know about the points that are about to be run."""
+    dimension = points.shape[1]
+    rows = (points.norm(dim=1).square() > dimension * (1 + scale**2) / 2).nonzero().squeeze(-1)
+    if dimension <= MANY_INPUTS or not len(rows):
+        return {}
+    safe = rows[surrogate.predict(points[rows]).log_odds < math.log(THOUGHT_SAFE)]
+    runs = MEMORY * runs + max(len(safe), len(rows) / 2)
+    return TALLY.write(Tally(points.new_tensor([runs, MEMORY * surprises, scale]), safe))
 
 
 def _damped(scale: float, dimension: int) -> float:

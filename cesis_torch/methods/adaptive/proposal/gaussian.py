@@ -31,20 +31,15 @@ class GaussianFamily:
     ) -> Adaptation:
         """Fit a mixture to the optimal density, and add the defensive components.
 
-        ``thinned`` tells that only some candidates will be run. While wide runs fail where the
-        surrogate expects none, the round is a search: more wide runs go that way.
+        ``thinned`` tells that only some candidates will be run.
         """
         basis, modes = surrogate.subspace.basis, surrogate.subspace.modes
         modes = modes if context.uses("mode-shifts") else modes[:0]
         failures = cross_entropy.fit_failures(evidence, basis, context.generator)
 
-        tally = exploration.Tally()
-        if context.uses("wide-search"):
-            tally = exploration.Tally.after(context)
-        searching = tally.suggests_hidden_region(context, exploration.SURPRISES_TO_SEARCH)
+        runs, surprises, notes = exploration.check_wide_runs(context)
         scale = exploration.scale_to_reach(failures, self.spread)
-        wide = exploration.wide_mixture(basis, scale, searching)
-        wide = tally.follow(wide) if searching else wide
+        wide = exploration.wide_mixture(basis, scale)
 
         optimal = OptimalDensity(surrogate, context.budget)
         several = surrogate.subspace.centres is not None and surrogate.boundary == "sharp"
@@ -53,15 +48,15 @@ class GaussianFamily:
             context, lambda u: optimal(u)[0], failures, wide, modes, effort
         )
         parts = defensive.components(
-            context, fit, failures, wide, surrogate, evidence.climbing, searching, thinned
+            context, fit, failures, wide, surrogate, evidence.climbing, thinned
         )
 
         def state(points: Tensor) -> State:
-            return {**fit.state, **tally.state(points, surrogate, scale)}
+            return {**fit.state, **exploration.tallied(runs, surprises, scale, points, surrogate)}
 
         with_elite_fit = None
         if context.uses("elite-fits"):
             with_elite_fit = elites.with_elites(context, evidence, surrogate, list(parts.values()))
         proposal = with_elite_fit or DefensiveMixture(list(parts.values()))
-        only_teaches = searching or (with_elite_fit is not None and evidence.climbing)
-        return Adaptation(proposal, fit.log_mass, only_teaches, tally.notes(context), state)
+        only_teaches = with_elite_fit is not None and evidence.climbing
+        return Adaptation(proposal, fit.log_mass, only_teaches, notes, state)

@@ -32,7 +32,7 @@ WIDE_CANDIDATES, WIDE_RUNS = 0.35, 0.35  # Only they can show another failure mo
 PRIOR_SHARE = 0.15  # Of those, from the prior itself, which bounds every weight.
 USUAL_DRAWS = 64  # Enough for a rough median.
 SURPRISES_TO_WARN = 2  # One may be a peak that the filter puts at the wrong step.
-BEARING_SCALE = 1.6  # Shifts of 3.2 and 4.8 towards them, where a mode that matters would lie.
+BEARING_SHIFTS = (3.2, 4.8)  # Towards them, where a mode that matters would lie.
 MOST_MISSING = 1.0  # Times the estimate. With few wide runs, their bound would say nothing.
 LEAST_SCALE = 1.3  # Narrower runs could not be told from the others by their size.
 
@@ -117,8 +117,10 @@ class PassageFamily(GaussianFamily):
         misfit = measure_misfit(model, evidence, usual)
         if suspect := len(misfit.surprises) >= SURPRISES_TO_WARN:
             # Another quantity sometimes sets the output, and may well fail by itself.
-            lead = exploration.Tally(scale=BEARING_SCALE, bearing=misfit.surprises.sum(0))
-            wide = lead.follow(wide)
+            bearing = torch.nn.functional.normalize(misfit.surprises.sum(0), dim=0)
+            shifts = bearing.new_tensor(BEARING_SHIFTS)[:, None] * bearing
+            towards = wide.shifted_to(shifts, torch.ones_like(shifts[:, 0]))
+            wide = SubspaceMixture.blend([(0.5, wide), (0.5, towards)])
         estimate = estimator.failure_probability(context.rounds, context.event).value
         missing = min(misfit.hidden / estimate, MOST_MISSING) if estimate else 0.0
 

@@ -123,7 +123,7 @@ def _defended(
     fitted: SubspaceMixture, anchors: SubspaceMixture, uncovered: Tensor, spread: float
 ) -> DefensiveMixture:
     """``uncovered`` are points in the parts of the region that the fit neglects."""
-    wide = wide_mixture(fitted.basis, scale_to_reach(fitted, spread), searching=False)
+    wide = wide_mixture(fitted.basis, scale_to_reach(fitted, spread))
     parts = [
         Component(fitted, 0.6, 0.01),
         Component(widened(fitted), 0.2, 0.01),

@@ -17,7 +17,6 @@ from torch import Tensor
 from cesis_torch.estimation.records import Note
 
 COARSE_STEPS, FINE_STEPS = 20, 100  # Random steps, which give the distance to 16% and 7%.
-KNOWN_STEPS = 6  # Within the directions already learned. They only need to tell none from most.
 STEP = 0.7  # Long beside noise in the output, and short beside the wide runs' own spread.
 RADIAL_STEPS = (0.92, 0.92, 1.08, 1.08)  # Each twice, which shows the noise.
 MARGIN = 0.3  # A half-space this much further than the estimate's adds a third to a tenth of it.
@@ -32,36 +31,26 @@ HIDDEN_REGION = Note(
 
 
 class Stencil(NamedTuple):
-    """Finite differences: 4 radial steps, ``inside`` in known directions, ``steps`` in others."""
+    """Finite differences: 4 radial steps, and ``steps`` in random directions."""
 
     steps: int
-    inside: int
 
-    @property
-    def size(self) -> int:
-        return len(RADIAL_STEPS) + self.inside + self.steps
-
-    def points(self, centres: Tensor, known: Tensor, generator: torch.Generator) -> Tensor:
-        """The ``(m size, d)`` runs around ``m`` centres. ``known`` is an orthonormal ``(d, r)``."""
-        steps = centres.new_empty(len(centres), self.inside + self.steps, centres.shape[1])
-        within = steps.normal_(std=STEP, generator=generator) @ known @ known.T
-        steps = torch.cat([within[:, : self.inside], (steps - within)[:, self.inside :]], 1)
+    def points(self, centres: Tensor, generator: torch.Generator) -> Tensor:
+        """The runs around each of ``(m, d)`` centres in turn."""
+        steps = centres.new_empty(len(centres), self.steps, centres.shape[1])
+        steps.normal_(std=STEP, generator=generator)
         radial = centres.new_tensor(RADIAL_STEPS)[:, None] * centres[:, None]
         return torch.cat([radial, centres[:, None] + steps], 1).flatten(0, 1)
 
     def distances(self, margins: Tensor) -> Tensor:
-        """Each tangent plane's, from the runs' margins. Infinite for a known mode, or no slope."""
-        if not len(margins):
-            return margins
-        radial, inside, outside = margins.view(-1, self.size).split([4, self.inside, self.steps], 1)
+        """Each tangent plane's, from the runs' margins. Infinite where they show no slope."""
+        radial, around = margins.view(-1, 4 + self.steps).split([4, self.steps], 1)
         near, far = radial.view(-1, 2, 2).mean(2).T
         noise = radial.view(-1, 2, 2).var(2).mean(1)
-        unknown = outside.var(1) - noise
-        known = (inside.var(1) - noise).clamp(min=0) if self.inside else 0 * noise
         outward = (far - near) / (RADIAL_STEPS[-1] - RADIAL_STEPS[0])
-        distances = (outward - (far + near) / 2) * STEP / (known + unknown).sqrt()
-        graded = (outside.sort(1).values.diff() != 0).double().mean(1) > 0.5
-        telling = graded & (unknown > known) & (noise < MOST_NOISE * outside.var(1))
+        distances = (outward - (far + near) / 2) * STEP / (around.var(1) - noise).sqrt()
+        graded = (around.sort(1).values.diff() != 0).double().mean(1) > 0.5
+        telling = graded & (noise < MOST_NOISE * around.var(1))
         # A plane that has the origin fail is no half-space of rare failure, but a wrinkle.
         return torch.where(telling & (distances > 1), distances, math.inf)
 

@@ -1,0 +1,136 @@
+"""When a study searches for design points, and whether it then samples about them or learns."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+from cesis_torch.estimation import estimator
+from cesis_torch.estimation.event import Expectation
+from cesis_torch.estimation.records import Event, Plan, Round
+from cesis_torch.methods.adaptive import active, collapse
+from cesis_torch.methods.adaptive.evidence import gather, noise_level, training_set
+from cesis_torch.methods.adaptive.modes.cases import Cases
+from cesis_torch.methods.adaptive.modes.measure import plan_measuring
+from cesis_torch.methods.adaptive.modes.search import (
+    MOST_SHARE,
+    TRIAL_ROUNDS,
+    Search,
+    is_measuring,
+    is_search,
+    slope_runs,
+)
+from cesis_torch.methods.adaptive.modes.trails import NEAREST, ROOT_RUNS
+from cesis_torch.methods.adaptive.surrogate.passage import LONG, PASSAGE, fit_passage
+from cesis_torch.methods.base import Context
+
+FEWEST_RUNS = 300  # With fewer, the search would leave too little to measure with.
+ROUND_TRIPS = 30  # About the most of a search, each of which is a whole batch.
+SLIGHT_NOISE, MOST_NOISE = 0.005, 0.5
+"""Of ``noise_level``. Past the first a regression is better, if there are no categories."""
+POOR = 3.0  # The variance of a run, over P². A surrogate with ample runs has about a third of it.
+CLEARLY = 4.0  # Small rounds understate a variance by about this factor.
+
+
+def in_normal_space(context: Context, *, gradients: bool) -> Context:
+    """With categories as normal coordinates and not in a tilt, if the search or a surrogate can."""
+    if not context.categories or not context.uses("design-points"):
+        return context
+    plain = replace(context, stepwise=False)
+    if Cases.of(context).are_common or suits(plain, gradients=gradients):
+        return plain
+    return context if context.rounds or not _is_affordable(context, gradients=gradients) else plain
+
+
+def suits(context: Context, *, gradients: bool) -> bool:
+    """Whether a search is under way, or gradients would show the modes at a bearable cost."""
+    if not context.rounds or context.wants_tilt:
+        return False
+    if any(map(is_search, context.rounds)):
+        return True
+    if not _is_affordable(context, gradients=gradients):
+        return False
+    first, has_cases = context.rounds[0], bool(context.categories)
+    if first.log_ratios is not None or not training_set(context).graded:
+        return False
+    if has_cases and not Cases.of(context).hold_in(first, context.categories):
+        return False
+    if context.target_cov and 2 * context.spent < FEWEST_RUNS and active.suits(context):
+        return not Cases.of(context).are_common
+    is_quiet = noise_level(context) <= (MOST_NOISE if has_cases else SLIGHT_NOISE)
+    return is_quiet and (has_cases or not _is_a_passage(context))
+
+
+def plan_by_modes(context: Context, spread: float, *, gradients: bool) -> Plan | None:
+    """A round of the search, or one about its design points. None if a surrogate should learn."""
+    search = Search(context, spread, gradients=gradients)
+    if search.cases.are_common and (search.planes.distances <= NEAREST).any():
+        return None  # The origin fails: this is no matter of going far out.
+    if search.is_outnumbered and collapse.may_split(context) and not context.categories:
+        return collapse.plan_splitting(context)
+    if (plan := search.plan()) is None:
+        if not len(search.planes.cases) or _should_learn(search):
+            return None
+        plan = plan_measuring(search)
+    return replace(plan, wants_gradients=gradients)
+
+
+def for_learning(context: Context) -> Context:
+    """The study without the search's runs, whose tight clusters would mislead a surrogate."""
+    rounds = [r for r in context.rounds if not is_search(r)]
+    if len(rounds) == len(context.rounds):
+        return context
+    budget = context.remaining + sum(map(len, rounds))
+    tilts = not Cases.of(context).are_common
+    return replace(context, rounds=rounds, budget=budget, whole=context, stepwise=tilts)
+
+
+def _is_affordable(context: Context, *, gradients: bool) -> bool:
+    event = context.event
+    if context.probability is not None or any(len(members) > 1 for members in event.cut_sets):
+        return False
+    if isinstance(event, Expectation):  # Its payoff may lie far beyond the design points.
+        return False
+    if Cases.of(context).are_common:
+        is_small = context.inputs.dimension <= active.COVERED_INPUTS and not context.categories
+        if is_small or context.budget < FEWEST_RUNS:
+            return False
+    each = slope_runs(context, gradients=gradients) + ROOT_RUNS * len(event.parts)
+    runs = max(1.5 * len(Cases.of(context).bounds) * each, ROUND_TRIPS * context.batch)
+    return runs < MOST_SHARE * context.remaining
+
+
+def _is_a_passage(context: Context) -> bool:
+    """Whether one filter along a long sequence gives all of its thousands of design points."""
+    if context.inputs.dimension <= LONG or not context.uses("first-passage"):
+        return False
+    if len(context.rounds) > 1:
+        return PASSAGE.read(context) is not None
+    return (evidence := gather(context)) is not None and fit_passage(context, evidence) is not None
+
+
+def _should_learn(search: Search) -> bool:
+    """A surrogate is better at one mode with few inputs or noise, and may be at rough ones.
+
+    At rough ones it gives way again if, by half of the budget, its runs are clearly worth less.
+    """
+    if not search.cases.are_common:
+        return False
+    context = search.context
+    learning, event = for_learning(context), context.event
+    measured = [r for r in learning.rounds if is_measuring(r)]
+    if not (measured or search.has_several_modes):
+        return len(learning.rounds) > 1 or noise_level(context) > 0 or active.suits(learning)
+    if len(measured) < TRIAL_ROUNDS or (variance := _run_variance(measured[-1], event)) < POOR:
+        return False
+    learnt = [r for r in learning.rounds[1:] if not is_measuring(r)]
+    if not learnt:
+        return search.can_learn
+    if is_measuring(learning.rounds[-1]):
+        return False
+    recent = (_run_variance(r, event) for r in learnt[-TRIAL_ROUNDS:])
+    return 2 * context.spent < context.budget or min(recent) < CLEARLY * variance
+
+
+def _run_variance(round_: Round, event: Event) -> float:
+    """The squared coefficient of variation of one of its runs."""
+    return len(round_) * estimator.round_mean(round_, event.failed(round_)).cov ** 2

@@ -1,0 +1,145 @@
+"""Failure modes as half-spaces, and their refit to the runs that were drawn about them.
+
+At a design point all other directions are 0, while in a run they are standard normal. So where the
+boundary is curved or rough, the mean tangent plane of such runs fits better than the point's own.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import normalize
+from torch.special import log_ndtr
+
+from cesis_torch.estimation.event import SystemEvent
+from cesis_torch.estimation.records import Event, Round
+from cesis_torch.methods.adaptive.evidence import within_reach
+from cesis_torch.methods.adaptive.modes.cases import Cases
+
+ON, NEAR = 0.985, 0.8
+"""Shares of a mode's distance. Its own error is within the first, and its curvature may well cause
+failures from the second on."""
+FEWEST_RUNS = 16  # Of a mode, to place its plane.
+DEPTH = 2.0  # Runs further short of the boundary mostly show another mode's margin.
+FITTED_OPERATIONS = 2e9  # Runs times inputs squared in a regression: about a third of a second.
+PENALTIES = [10 ** (n / 2) for n in range(-6, 6)]  # Over the mean squared singular value.
+
+
+class Planes(NamedTuple):
+    """The half-spaces ``normals · u > distances``, each of one output and in one case.
+
+    Attributes:
+        log_priors: The log chance of each one's case.
+    """
+
+    normals: Tensor
+    distances: Tensor
+    outputs: Tensor
+    cases: Tensor
+    log_priors: Tensor
+
+    @property
+    def log_chances(self) -> Tensor:
+        return self.log_priors + log_ndtr(-self.distances)
+
+    @property
+    def likeliest(self) -> float:
+        return float(self.log_chances.max()) if len(self.cases) else -math.inf
+
+    def heights(self, points: Tensor, cases: Tensor) -> Tensor:
+        """``(n, m)``: how far points are past the planes. Minus infinity in another case."""
+        heights = points @ self.normals.T - self.distances
+        return heights.masked_fill_(cases[:, None] != self.cases, -math.inf)
+
+    def explain(self, points: Tensor, cases: Tensor, share: float = ON) -> Tensor:
+        """``(n,)`` flags of the points that pass this share of some plane's distance."""
+        return (self.heights(points, cases) > (share - 1) * self.distances).any(1)
+
+
+class Sample(NamedTuple):
+    """Runs in the continuous coordinates alone, and how far each output is past its limit."""
+
+    points: Tensor
+    cases: Tensor
+    margins: Tensor
+    gradients: Tensor | None
+
+    def rows(self, rows: Tensor | slice) -> Sample:
+        gradients = None if self.gradients is None else self.gradients[rows]
+        return Sample(self.points[rows], self.cases[rows], self.margins[rows], gradients)
+
+
+def sample_of(rounds: Sequence[Round], event: Event, cases: Cases) -> Sample:
+    points, table = torch.cat([r.plan.points for r in rounds]), [r.runs for r in rounds]
+    if isinstance(event, SystemEvent):
+        margins = torch.cat([event.margins(runs) for runs in table])
+    else:
+        margins = torch.cat([event.severity(runs) for runs in table])[:, None] - event.level
+    each = [runs.gradients for runs in table if runs.gradients is not None]
+    gradients = cases.freed(event.sign * torch.cat(each)) if len(each) == len(table) else None
+    return Sample(cases.freed(points), cases.around(points), margins, gradients)
+
+
+def misjudged_share(planes: Planes, runs: Sample) -> float:
+    """The runs that lie clearly on the wrong side of the planes, over those that failed."""
+    failed = (runs.margins > 0).any(1)
+    inside, outside = (planes.explain(runs.points, runs.cases, share) for share in (2 - ON, ON))
+    return float(torch.where(failed, ~outside, inside).sum() / failed.sum().clamp(min=1))
+
+
+def refitted(planes: Planes, runs: Sample) -> Planes:
+    """Each plane from the runs that it is nearest to, if they are enough."""
+    heights, nearest = planes.heights(runs.points, runs.cases).max(1)
+    normals, distances = planes.normals.clone(), planes.distances.clone()
+    for mode in (nearest.bincount() >= FEWEST_RUNS).nonzero()[:, 0].tolist():
+        margins = runs.margins[:, planes.outputs[mode]]
+        own = (nearest == mode) & heights.isfinite() & within_reach(runs.points)
+        if not (failed := own & (margins > 0)).any():
+            continue
+        own &= heights > heights[failed].quantile(0.1).clamp(max=0) - DEPTH
+        rows = own.nonzero()[-max(int(FITTED_OPERATIONS / normals.shape[1] ** 2), 1000) :, 0]
+        if len(rows) >= FEWEST_RUNS:
+            near = runs.rows(rows)._replace(margins=margins[rows])
+            normals[mode], distances[mode] = _mean_plane(normals[mode], near)
+    return planes._replace(normals=normals, distances=distances)
+
+
+def _mean_plane(normal: Tensor, runs: Sample) -> tuple[Tensor, Tensor]:
+    """The normal that orders the runs better, and the height that as many pass as have failed."""
+    points, _, margins, gradients = runs
+    heights = points @ normal
+    # Ranks put the margins on the heights' scale, whatever their units and their skew.
+    scores = heights.sort().values[margins.argsort().argsort()]
+    if gradients is None:
+        turned, predicted = _ridge(normal, points, scores)
+    else:
+        turned = normalize(normalize(gradients, dim=1).sum(0), dim=0)
+        predicted = points @ turned
+    fits = torch.corrcoef(torch.stack([scores, heights, predicted]))[0]
+    if fits[2] > fits[1]:
+        normal, heights = turned, predicted
+    ordered, safe = heights.sort().values, int((margins <= 0).sum())
+    ordered = torch.cat([ordered[:1] - DEPTH, ordered, ordered[-1:]])
+    return normal, ordered[safe : safe + 2].mean()
+
+
+def _ridge(normal: Tensor, points: Tensor, scores: Tensor) -> tuple[Tensor, Tensor]:
+    """A regression that penalises all slopes but the normal's, and its leave-one-out heights."""
+    heights = points @ normal
+    free = torch.linalg.qr(torch.stack([torch.ones_like(heights), heights], 1)).Q
+    rest, target = points - free @ (free.T @ points), scores - free @ (free.T @ scores)
+    left, sizes, right = torch.linalg.svd(rest, full_matrices=False)
+    kept = sizes**2 / (sizes**2 + sizes.new_tensor(PENALTIES)[:, None] * sizes.square().mean())
+    along = kept * (left.T @ target)
+    residuals = target - along @ left.T
+    left_out = residuals / (1 - kept @ left.square().T - free.square().sum(1))
+    best = left_out.square().sum(1).argmin()
+    across = (along[best] / sizes.clamp(min=1e-9)) @ right
+    centred = heights - heights.mean()
+    slopes = across + normal * (centred @ (scores - points @ across)) / (centred @ centred)
+    predicted = points @ slopes + residuals[best] - left_out[best]
+    return slopes / slopes.norm(), predicted / slopes.norm()

@@ -1,0 +1,187 @@
+"""Every failure mode gets a component, whatever its units, its case or the number of inputs."""
+
+import math
+
+import pyro
+import pyro.distributions as dist
+import pytest
+import torch
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy import stats
+
+import cesis_torch as cesis
+from cesis_torch.mixtures.half_spaces import HalfSpaceMixture
+from cesis_torch.problems import generated
+from tests.methods.adaptive.helpers import SIGMAS, assert_finds, normals, study, tail
+
+WITH_CASES = {"inputs": ["case", "x"]}
+
+
+def directions(dimension, count):
+    draws = torch.randn(dimension, count, generator=torch.Generator().manual_seed(0))
+    return torch.linalg.qr(draws).Q
+
+
+def worst_margin(dimension, distances, gains, noise=0.0):
+    """The steeper a margin, the lower it scores on the way to failure."""
+    axes = directions(dimension, len(distances))
+
+    def model():
+        margins = normals(dimension) @ axes - torch.tensor(distances)
+        margins = margins + noise * pyro.sample("noise", dist.Normal(0.0, 1.0))[..., None]
+        return (torch.tensor(gains) * (0.3 * margins).expm1()).amax(-1)
+
+    return model
+
+
+def regimes(chances, distances, dimension=6):
+    axes = directions(dimension, len(chances)).T
+
+    def model():
+        case = pyro.sample("case", dist.Categorical(torch.tensor(chances)))
+        return (normals(dimension) * axes[case]).sum(-1) - torch.tensor(distances)[case]
+
+    return model, torch.tensor(chances).numpy() * tail(distances)
+
+
+@pytest.mark.parametrize(("dimension", "gradients"), [(5, False), (90, False), (2000, True)])
+def test_modes_in_different_units_are_all_measured(dimension, gradients):
+    distances = [5.0, 4.8, 5.1, 4.9]
+    model = worst_margin(dimension, distances, [0.1, 30.0, 1.0, 5.0])
+    result = study(model, 0.0, 2000, method=cesis.Adaptive(gradients=gradients))
+    assert_finds(result, tail(distances).sum(), 0.02)
+    assert result.recipe == "design-points"
+    assert sum(r.plan.credit for r in result.record.rounds) == pytest.approx(2000, abs=20)
+
+
+def test_slight_noise_does_not_hide_a_mode():
+    result = study(worst_margin(30, [5.0, 4.8], [1.0, 3.0], noise=0.03), 0.0, 3000)
+    assert_finds(result, tail([5.0, 4.8]).sum() * math.exp(0.03**2 * 12), 0.06)
+
+
+def test_like_parts_need_no_gradient_each():
+    """A gradient for each of the 60 would take 7,000 runs."""
+
+    def model():
+        parts = pyro.sample("x", dist.Normal(0.0, 1.0).expand([60, 2]).to_event(2))
+        return (parts @ torch.tensor([0.6, 0.8])).amax(-1)
+
+    assert_finds(study(model, 5.5, 2000), 60 * tail(5.5), 0.03)
+
+
+def test_more_modes_than_the_budget_can_find_are_flagged():
+    result = study(worst_margin(60, [5.0] * 20, [1.0] * 20), 0.0, 1000)
+    assert result.probability < 0.8 * 20 * tail(5.0)
+    assert "hidden-region" in result.warning_codes
+
+
+@pytest.mark.slow
+def test_a_design_point_far_behind_most_failures_does_not_mislead():
+    """Skewed terms add to the sum in every run, but not at the design point, which lies at 7.5."""
+
+    def model():
+        return pyro.sample("x", dist.Exponential(1.0).expand([100]).to_event(1)).sum(-1)
+
+    result = study(model, 150.0, 3500)
+    assert result.recipe == "design-points"
+    assert abs(result.probability - stats.gamma(100).sf(150)) < SIGMAS * result.std_error
+    assert result.cov < 0.3
+
+
+def test_each_of_many_outputs_gets_its_plane_from_one_set_of_differences():
+    problem = generated.draw("series", seed=8)  # 8 outputs in 123 inputs
+    result = problem.estimate(budget=1200, seed=0)
+    assert_finds(result, problem.probability, 0.03)
+
+
+@pytest.mark.parametrize("tail_", ["upper", "lower"])
+def test_each_case_has_its_own_design_point(tail_):
+    model, parts = regimes([0.9, 0.0, 0.0999, 1e-4], [5.5, 1.0, 5.0, 3.2])
+    sign = 1 if tail_ == "upper" else -1
+    result = study(lambda: sign * model(), 0.0, 1500, tail=tail_, **WITH_CASES)
+    assert_finds(result, parts.sum(), 0.03)
+
+
+def test_a_rare_case_that_always_fails_is_measured():
+    model, parts = regimes([1 - 1e-6, 1e-6], [4.8, -3.0])
+    assert_finds(study(model, 0.0, 2000, **WITH_CASES), parts.sum(), 0.06)
+
+
+def test_chances_that_depend_on_other_inputs_are_left_to_a_tilt():
+    def model():
+        x = normals(3)
+        logits = torch.stack([0 * x[..., 0], 3 * x[..., 0] - 6, -3 * x[..., 0] - 6], -1)
+        return x[..., 1] + pyro.sample("case", dist.Categorical(logits=logits))
+
+    assert study(model, 4.0, 1000, **WITH_CASES).recipe == "tilt"
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("budget", [150, 1000])
+def test_an_idle_category_costs_no_precision(budget):
+    def model():
+        pyro.sample("case", dist.Categorical(torch.ones(3)))
+        x = normals(3)
+        return x[..., 0] + 0.05 * x[..., 1] ** 2
+
+    plain, mixed = study(model, 4.0, budget), study(model, 4.0, budget, **WITH_CASES)
+    assert abs(mixed.probability - plain.probability) < SIGMAS * math.hypot(
+        mixed.std_error, plain.std_error
+    )
+    assert mixed.cov < 0.02
+
+
+def test_a_study_stopped_in_its_search_goes_on_exactly_and_has_a_guide(tmp_path):
+    model, _ = regimes([0.999, 0.001], [4.5, 3.0])
+    options = {"budget": 600, "seed": 0, "vectorized": True, **WITH_CASES}
+    whole = cesis.estimate(model, 0.0, **options)
+
+    calls = iter(range(10**6))
+
+    def breaking():
+        if next(calls) == 9:
+            raise KeyboardInterrupt
+        return model()
+
+    path = tmp_path / "study.db"
+    with pytest.raises(KeyboardInterrupt):
+        cesis.estimate(breaking, 0.0, checkpoint=path, **options)
+    assert (
+        cesis.estimate(breaking, 0.0, checkpoint=path, **options).probability == whole.probability
+    )
+    loaded = cesis.Result.load(path, breaking)
+    with torch.random.fork_rng():
+        torch.manual_seed(0)
+        outputs = [pyro.condition(model, loaded.guide())() for _ in range(40)]
+    assert (torch.stack(outputs) > 0).sum() > 10
+
+
+def test_every_round_is_a_whole_batch():
+    model = worst_margin(8, [4.0, 4.1], [1.0, 9.0])
+    result = study(model, 0.0, 3000, method=cesis.Adaptive(batch=25))
+    assert_finds(result, tail([4.0, 4.1]).sum(), 0.02)
+    assert all(len(r) % 25 == 0 for r in result.record.rounds[:-1])
+
+
+@settings(max_examples=10)
+@given(st.integers(0, 99))
+def test_the_mixtures_sampler_and_density_agree(seed):
+    with torch.random.fork_rng():
+        torch.manual_seed(seed)
+        axes = torch.nn.functional.normalize(torch.randn(2, 2).double(), dim=1)
+        edge, shares = float(torch.randn(())), 1 + torch.rand(2, 3).double()
+        mixture = HalfSpaceMixture(
+            torch.nn.functional.pad(axes, (1, 0)),
+            torch.tensor([[1.5, 0.3, -math.inf], [2.0, -0.5, -math.inf]]).double(),
+            torch.tensor([1.0, 1.3, 1.1]).double(),
+            shares / shares.sum(),
+            torch.tensor([0]),
+            torch.tensor([[[-math.inf, edge]], [[edge, math.inf]]]).double(),
+        )
+        points = mixture.sample((20_000,))
+    weights = (dist.Normal(0.0, 1.0).log_prob(points).sum(1) - mixture.log_prob(points)).exp()
+    corner = (points[:, 0] > 0.4) & (points[:, 1] > 1)
+    pairs = [(weights, 1.0), (weights * corner, tail(0.4) * tail(1.0))]
+    for terms, exact in [*pairs, *zip(points.T, mixture.mean, strict=True)]:
+        assert abs(terms.mean() - exact) < SIGMAS * terms.std() / math.sqrt(len(terms))
