@@ -10,6 +10,7 @@ import re
 import sys
 import tempfile
 import time
+from collections.abc import Callable
 from pathlib import Path
 
 import nbformat
@@ -26,8 +27,8 @@ TEXT_BAR = re.compile(r"(round \d+:)? *\d+%\|[^\r\n]*\| *\d+/\d+ \[[^\r\n]*\]")
 WIDGET = "application/vnd.jupyter.widget-view+json"
 
 
-def run(path: Path) -> NotebookNode:
-    """The notebook with fresh outputs, less progress bars. It runs in an empty folder."""
+def run(path: Path, prepare: Callable[[str], None] = lambda folder: None) -> NotebookNode:
+    """The notebook with fresh outputs, less progress bars. It runs in a new folder."""
     notebook = nbformat.read(path, as_version=4)
     # With nowhere to look for kernels, Jupyter starts this very Python.
     kernel = AsyncKernelManager(
@@ -44,6 +45,7 @@ def run(path: Path) -> NotebookNode:
     # Pyro's import of tqdm warns in a kernel that lacks ipywidgets.
     environment = os.environ | {"PYTHONWARNINGS": "ignore:IProgress not found"}
     with tempfile.TemporaryDirectory() as folder:
+        prepare(folder)
         client.execute(cwd=folder, env=environment, cleanup_kc=True)
     for cell in notebook.cells:
         if cell.cell_type == "code":

@@ -12,36 +12,27 @@ from cesis_torch.benchmarks.store import Cell, Job, Outcome, Store
 from cesis_torch.benchmarks.summary import Results
 from cesis_torch.problems import transformer
 from cesis_torch.problems.language import next_logits, with_the_logits_gradient
+from cesis_torch.text.decoding import Writer
+from tests.text import tiny
 
 
-@pytest.fixture
-def folder(tmp_path):
-    from tokenizers import Tokenizer, models, pre_tokenizers
-    from transformers import GPT2Config, GPT2LMHeadModel, PreTrainedTokenizerFast
-
-    words = [*f"{pretrained.PROMPT} {pretrained.TOPIC}".split(), *"abcdefgh"]
-    tokenizer = Tokenizer(models.WordLevel({word: i for i, word in enumerate(words)}, "a"))
-    tokenizer.pre_tokenizer = pre_tokenizers.Whitespace()
-    PreTrainedTokenizerFast(tokenizer_object=tokenizer).save_pretrained(tmp_path)
-    sizes = {"n_embd": 8, "n_layer": 1, "n_head": 1, "bos_token_id": 0, "eos_token_id": 0}
-    with torch.random.fork_rng(devices=[]):
-        torch.manual_seed(0)
-        network = GPT2LMHeadModel(GPT2Config(vocab_size=12, initializer_range=0.5, **sizes))
-    network.save_pretrained(tmp_path)
-    return str(tmp_path)
+def test_the_listed_texts_are_those_of_generate():
+    writer = Writer(tiny.LM, tiny.TOKENIZER, ["ab"], {"max_new_tokens": 3, "top_k": 8})
+    law = {}
+    for row, chance in zip(*(part.tolist() for part in pretrained.every_text(writer)), strict=True):
+        tokens = tuple(token for token in row if token >= 0)
+        law[tokens] = law.get(tokens, 0.0) + chance
+    assert law == pytest.approx(tiny.every_text(tiny.LM, "ab", 3, top_k=8), rel=1e-3)
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore::UserWarning", "ignore::RuntimeWarning")
-def test_a_study_of_a_stored_model_agrees_with_every_text_summed(folder, monkeypatch):
-    monkeypatch.setattr(pretrained, "LIKELIEST", 8)
-    writer = pretrained.load(folder)
-    assert len(writer.texts) == 8**3
-    assert float(writer.log_chances.exp().sum()) == pytest.approx(1)
-    problem = writer.problem(3e-3)
-    result = problem.estimate(budget=600, seed=0)
-    # Four standard errors give a false alarm once in 16,000.
-    assert abs(result.probability - problem.probability) < 4 * result.std_error < 3e-3
+def test_the_table_of_a_stored_model(tmp_path, capsys):
+    tiny.LM.save_pretrained(tmp_path)
+    tiny.TOKENIZER.save_pretrained(tmp_path)
+    cli.main(["pretrained", "scores", "--model", str(tmp_path), "--budget", "100"])
+    rows = [line.split(" | ") for line in capsys.readouterr().out.splitlines()[2:]]
+    assert sum(int(row[1]) for row in rows) == 2
+    assert all(float(row[3].rstrip("%")) < 100 for row in rows)
 
 
 def test_a_missing_package_is_named(monkeypatch, capsys):

@@ -7,6 +7,7 @@ import torch
 from matplotlib import pyplot
 
 from tests.manual.pages import PAGES, ROOT, broken_links, examples
+from tests.text import stand_ins
 
 WITH_EXAMPLES = [page for page in PAGES if examples(page.read_text("utf-8"))]
 
@@ -29,6 +30,7 @@ def new_reader(tmp_path, monkeypatch):
 @pytest.mark.parametrize("page", WITH_EXAMPLES, ids=lambda page: page.name)
 def test_the_examples_run(page):
     namespace = {"__name__": "__main__"}
+    stand_ins.write_for(page.read_text("utf-8"), ".")
     for example in examples(page.read_text("utf-8")):
         exec(compile(example, page, "exec"), namespace)
 

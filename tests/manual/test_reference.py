@@ -4,7 +4,7 @@ import re
 import pytest
 
 import cesis_torch as cesis
-from cesis_torch import baselines, mixtures, plots, problems, protocols
+from cesis_torch import baselines, mixtures, plots, problems, protocols, text
 from cesis_torch.problems import wind_turbine
 from tests.manual.pages import ROOT
 
@@ -19,14 +19,16 @@ def unnamed(names):
 
 @pytest.mark.parametrize(
     "module",
-    [cesis, baselines, mixtures, plots, problems, protocols, wind_turbine],
+    [cesis, baselines, mixtures, plots, problems, protocols, text, wind_turbine],
     ids=lambda m: m.__name__,
 )
 def test_every_exported_name_is_there(module):
     assert unnamed(module.__all__) == []
 
 
-@pytest.mark.parametrize("kind", [cesis.Result, cesis.Study, cesis.Batch, problems.Problem])
+@pytest.mark.parametrize(
+    "kind", [cesis.Result, cesis.Study, cesis.Batch, problems.Problem, text.TextResult]
+)
 def test_every_public_member_is_there(kind):
     members = [*vars(kind), *inspect.get_annotations(kind)]
     assert unnamed(name for name in members if not name.startswith("_")) == []

@@ -4,6 +4,7 @@ import nbformat
 import pytest
 
 from tests.manual.pages import broken_links
+from tests.text import stand_ins
 from tutorials import refresh
 
 each_notebook = pytest.mark.parametrize("path", refresh.NOTEBOOKS, ids=lambda path: path.stem)
@@ -28,7 +29,9 @@ def test_the_tutorials_are_numbered_in_order():
 @pytest.mark.slow
 @each_notebook
 def test_it_runs(path):
-    check_outputs(refresh.run(path))
+    cells = nbformat.read(path, as_version=4).cells
+    code = "\n".join(cell.source for cell in cells)
+    check_outputs(refresh.run(path, lambda folder: stand_ins.write_for(code, folder)))
 
 
 @each_notebook

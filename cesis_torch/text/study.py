@@ -1,0 +1,93 @@
+"""A study of text by ask and tell: the method writes the texts, and the judge scores them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import pyro
+import pyro.distributions as dist
+import torch
+from torch import Tensor
+
+from cesis_torch.estimation.wording import brief
+from cesis_torch.loop import progress as progress_bars
+from cesis_torch.storage.errors import CheckpointMismatchError
+from cesis_torch.study import Study
+from cesis_torch.text import transcript
+from cesis_torch.text.decoding import Writer
+from cesis_torch.text.result import TextResult
+
+Judge = Callable[[list[str]], Any]
+
+REJUDGED = 8  # Stored texts, by which a resumed study knows its judge again.
+SAME_SCORE = 0.02  # Of the scores' range. Half precision and other batches move them a little.
+
+
+def _columns(length: int) -> None:
+    """Only names a run's columns. Its weight is from the method, and these laws are not used."""
+    anything = dist.Normal(torch.zeros((), dtype=torch.float64), 1.0)
+    pyro.sample("prompt", anything)
+    pyro.sample("tokens", anything.expand([length]).to_event(1))
+
+
+class TextStudy(Study):
+    """What an exception in mid-study carries: ``run()`` goes on, and ``result()`` reads it."""
+
+    def __init__(self, writer: Writer, judge: Judge, batch_size: int, **settings: Any) -> None:
+        self._writer, self._judge, self._batch_size = writer, judge, batch_size
+        super().__init__(_columns, args=(writer.length,), vectorized=True, device="cpu", **settings)
+        if self._loop.record.rounds and not self._loop.same_model:
+            self._check_judge()
+
+    def run(self, *, progress: bool | None = None) -> TextResult:  # type: ignore[override]
+        loop, shown = self._loop, progress_bars.wanted(progress)
+        bar = progress_bars.progress_bar(loop.settings.budget, loop.spent, shown)
+        with self._carried(), loop.session(), bar:
+            while not loop.done:
+                progress_bars.show_round(bar, loop.record)
+                batch = self._desk.ask(None)[: self._batch_size]
+                scores = self._scores(self._writer.decode(batch["tokens"].long()))
+                self._desk.tell(batch, scores)
+                bar.update(len(batch))
+            progress_bars.show_round(bar, loop.record)
+        return self.result()
+
+    def result(self) -> TextResult:
+        return TextResult(super().result().record)
+
+    def _scores(self, texts: list[str]) -> Tensor:
+        with torch.no_grad():
+            given = self._judge(list(texts))
+        try:
+            scores = torch.as_tensor(
+                given, dtype=None if hasattr(given, "dtype") else torch.float64
+            )
+        except (TypeError, ValueError, RuntimeError):
+            raise TypeError(
+                f"The judge must give a list, array or tensor of numbers; got {brief(given)}."
+            ) from None
+        if scores.shape not in ((len(texts),), (len(texts), 1)):
+            raise ValueError(
+                f"The judge got {len(texts)} texts and gave the shape {tuple(scores.shape)}. "
+                "It must give one for each text. Of a classifier's logits, pick one column."
+            )
+        return scores.detach().flatten().cpu()
+
+    def _check_judge(self) -> None:
+        rounds = self._loop.record.rounds
+        texts, stored = transcript.texts_of(rounds), torch.cat([r.outputs for r in rounds])
+        ranked = (finite := stored.isfinite().nonzero()[:, 0])[stored[finite].argsort()]
+        if not len(ranked):
+            return
+        rows = ranked[torch.linspace(0, len(ranked) - 1, REJUDGED).long()]
+        scores, room = (
+            self._scores([texts[row] for row in rows]),
+            stored[rows[-1]] - stored[rows[0]],
+        )
+        if not torch.allclose(scores.double(), stored[rows], 1e-5, SAME_SCORE * float(room)):
+            raise CheckpointMismatchError(
+                "The checkpoint belongs to another study: the judge now gives its texts other "
+                "scores. Restore the judge, or choose a new path. If the judge is only random, "
+                "pass same_model=True."
+            )
