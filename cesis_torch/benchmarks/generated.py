@@ -13,7 +13,7 @@ from cesis_torch.benchmarks import family_tables, pages
 from cesis_torch.benchmarks.runner import run_jobs
 from cesis_torch.benchmarks.store import OWN_BUDGET, Cell, Job, Store
 from cesis_torch.methods.parts import PARTS
-from cesis_torch.problems.generated import DEVELOPMENT_SEEDS, FAMILIES, REPORT_SEEDS
+from cesis_torch.problems.generated import ALL_FAMILIES, DEVELOPMENT_SEEDS, FAMILIES, REPORT_SEEDS
 
 NAME = "generated"
 METHODS = ("adaptive", "splitting", "crude")
@@ -25,10 +25,10 @@ def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog=f"python -m cesis_torch.benchmarks {NAME}",
         description=f"{__doc__} Stop at any time: the same command resumes.",
-        epilog=f"families: {', '.join(FAMILIES)}",
+        epilog=f"families: {', '.join(ALL_FAMILIES)}",
     )
     add = parser.add_argument
-    add("--families", nargs="+", choices=FAMILIES, default=list(FAMILIES), metavar="NAME")
+    add("--families", nargs="+", choices=ALL_FAMILIES, default=list(FAMILIES), metavar="NAME")
     add(
         "--methods",
         nargs="+",

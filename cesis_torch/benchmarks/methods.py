@@ -49,7 +49,9 @@ def run_study(job: Job) -> Outcome:
     (name, method, budget), seed = job.cell, study_seed(job)
     kind, _, number = method.partition(":")
     setting = float(number if number and kind != "without" else "nan")
-    problem = generated.draw(name, job.seed) if name in generated.FAMILIES else problems.get(name)
+    problem = (
+        generated.draw(name, job.seed) if name in generated.ALL_FAMILIES else problems.get(name)
+    )
     if kind == "itgis-logit":
         problem = language.with_the_logits_gradient(problem)
     if kind == "without":

@@ -24,9 +24,6 @@ MIN_FAILURES = 10
 MIN_EFFECTIVE_FAILURES = 10
 """The same limit for the effective sample size of weighted failures."""
 
-MIN_POSTERIOR_DRAWS = 25
-"""Effective draws. Fewer do not show whether the proposal has the posterior's shape."""
-
 MAX_RUN_SHARE = 0.2
 """One run can carry up to a third of an effective sample size of ten, so it has its own limit."""
 
@@ -125,7 +122,7 @@ def _scarce_failures(rounds: Sequence[Round], event: Event) -> Note | None:
 
 
 def _unresolved_posterior(rounds: Sequence[Round]) -> Note | None:
-    """The ratio's denominator is held to more than its numerator is: it rests on every run."""
+    """The same checks for the ratio's denominator, which rests on every run."""
     if not any(r.log_ratios is not None and r.log_ratios.any() for r in rounds):
         return Note(
             "no-data",
@@ -133,7 +130,7 @@ def _unresolved_posterior(rounds: Sequence[Round]) -> Note | None:
             "model takes its data as arguments, give them in `args` or `kwargs`.",
         )
     log_weights = torch.cat(estimator.pooled_log_weights(rounds))
-    if is_even(log_weights, MIN_POSTERIOR_DRAWS) and tail_shape(log_weights) <= NO_INTERVAL:
+    if is_even(log_weights) and tail_shape(log_weights) <= NO_INTERVAL:
         return None
     return Note(
         "unresolved-posterior",

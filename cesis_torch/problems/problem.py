@@ -45,7 +45,8 @@ class Problem:
         answer: The reference, or a function that computes it when it is first needed.
         s: The chance of failure at ``(n, width)`` flattened inputs, as ``(n,)``, where known.
 
-    The other attributes are the arguments of :func:`cesis_torch.estimate` of the same names.
+    The other attributes are the arguments of :func:`cesis_torch.estimate` of the same names. With
+    no threshold, the study is an :func:`~cesis_torch.expectation`, and ``probability`` its mean.
 
     >>> from cesis_torch import problems
     >>> problem = problems.get("cannamela-1e-2")
@@ -65,6 +66,7 @@ class Problem:
     state: str | None = None
     system: System = "any"
     budget: int = BUDGET
+    condition: bool = False
 
     @cached_property
     def _answer(self) -> Answer:
@@ -100,6 +102,10 @@ class Problem:
             "state": self.state,
             "output": self.output,
             "vectorized": self.vectorized,
+            "condition": self.condition,
             **overrides,
         }
+        if self.threshold is None:
+            del settings["threshold"], settings["tail"], settings["system"]
+            return cesis_torch.expectation(self.model, **settings)
         return cesis_torch.estimate(self.model, settings.pop("threshold"), **settings)

@@ -300,6 +300,23 @@ def test_ask_and_tell(tmp_path):
     assert asked.result().probability == pytest.approx(float((outputs > 0).double().mean()))
 
 
+def test_given_data_and_an_expectation():
+    def model():
+        x = standard()
+        pyro.sample("y", dist.Normal(x, 1.0), obs=t(1.0))
+        return x
+
+    result = study(
+        model, 2.0, N.sf(1.5 * 2**0.5), 200, condition=True, posterior={"x": t([0.0, 1.0])}
+    )
+    assert on_device(result)
+    assert result.expectation(lambda runs: runs["x"]).std_error > 0
+    mean = cesis.expectation(
+        lambda: (standard() - 2).clamp(min=0), budget=200, vectorized=True, seed=0
+    )
+    assert on_device(mean)
+
+
 def test_a_posterior_from_draws():
     def model(y=None):
         return pyro.sample("y", dist.Normal(standard("mean"), 1.0), obs=y)

@@ -1,4 +1,4 @@
-"""One Gaussian for a mode of the target, and the step that moves it towards that mode."""
+"""A Gaussian in normal coordinates, and its fit to runs, or to a density that costs none."""
 
 from __future__ import annotations
 
@@ -8,22 +8,13 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import logsigmoid, softplus
 
 from cesis_torch.estimation.estimator import effective_size
-from cesis_torch.methods.tempering.regression import (
-    Design,
-    Margin,
-    Quadratic,
-    fit_margin,
-    leading_inputs,
-)
 
-MOST_RUNS = 1200  # Twice the most terms of a regression.
-TRUSTED_ERROR = 2.0  # In nats. The log-likelihood is tempered until its fit errs by no more.
-MOST_GROWTH = 2.0  # Of a spread in one step, where the fit has no curvature or the wrong one.
-SOFTEST_EDGE = 0.03  # In standard deviations. Beside a sharper edge, no candidate might be inside.
-MOST_STEPS = 20  # On candidates, which cost no runs. Each moves by about one standard deviation.
+FEWEST_ELITES = 16  # Effective runs. Fewer often fall into two clusters by chance.
+TWO_CLUSTERS = 0.8  # The variance between them, of the whole. A normal has 0.64 and a uniform 0.75.
+LEAST_CLUSTER = 0.1  # Of the weight, so that one outlier is no cluster.
+MOST_STEPS = 30  # Each moves by about one standard deviation, or halves a few spreads.
 
 
 class Gaussian(NamedTuple):
@@ -37,6 +28,10 @@ class Gaussian(NamedTuple):
     def whiten(self, points: Tensor) -> Tensor:
         centred = (points - self.loc).T
         return torch.linalg.solve_triangular(self.scale_tril, centred, upper=False).T
+
+    def log_density(self, points: Tensor) -> Tensor:
+        """Up to a constant that all Gaussians share."""
+        return -self.whiten(points).square().sum(1) / 2 - self.scale_tril.diagonal().log().sum()
 
     def distance(self, point: Tensor) -> float:
         """Mahalanobis's."""
@@ -61,162 +56,82 @@ class Gaussian(NamedTuple):
         return Gaussian(self.loc, factor)
 
 
-class Observed(NamedTuple):
-    """All runs so far. A margin is above 0 where the payoff is."""
-
-    points: Tensor
-    log_likelihood: Tensor
-    margins: Tensor
-
-    @property
-    def log_posterior(self) -> Tensor:
-        return self.log_likelihood - self.points.square().sum(1) / 2
-
-
 def reach(dimension: int) -> float:
     """The distance from a Gaussian within which its runs tell about the target."""
     return 2 * math.sqrt(dimension + 4)
 
 
-class LocalTarget:
-    """The target near a Gaussian, as regressions on the runs there have it.
+def fit_to_runs(
+    start: Gaussian, points: Tensor, log_weights: Tensor, may_split: bool
+) -> tuple[list[Gaussian], bool]:
+    """One tempered cross-entropy step, and whether it needed no tempering.
 
-    Args:
-        mode: The posterior's Gaussian, whose coordinates and curvature the regressions start from.
-        failing: Whether the target is the failing part of the posterior.
-        graded: Whether a failure counts by its margin, as in an expectation.
-
-    Attributes:
-        error: Of the log-likelihood's fit, in nats.
-        is_blind: Whether too few runs are inside the target to fit, and the others do not show the
-            way there: their likelihood is 0, or their outputs tie.
+    Runs that fall into two clusters along their widest axis may get a Gaussian each.
     """
+    dimension, z = len(start.loc), start.whiten(points)
+    weights, power = _tempered(log_weights, min(max(2 * dimension, FEWEST_ELITES), len(z) / 2))
 
-    def __init__(
-        self, gaussian: Gaussian, mode: Gaussian, runs: Observed, *, failing: bool, graded: bool
-    ) -> None:
-        self.gaussian, self._graded = gaussian, graded
-        dimension = len(gaussian.loc)
-        distances = gaussian.whiten(runs.points).norm(dim=1)
-        count = min(max(int((distances < reach(dimension)).sum()), dimension + 4), MOST_RUNS)
-        distances, rows = distances.topk(min(count, len(distances)), largest=False)
-        runs = Observed(*(column[rows] for column in runs))
-        weights = 1 / (1 + (2 * distances / reach(dimension)) ** 6)
+    def fitted(rows: Tensor) -> Gaussian:
+        shares = weights[rows] / weights[rows].sum()
+        mean, size = shares @ z[rows], 1 / shares.square().sum()
+        scatter = (z[rows] - mean).T * shares @ (z[rows] - mean)
+        # So few runs cannot show a whole covariance, and must not collapse it.
+        sphere = torch.ones_like(mean).diag() * scatter.diagonal().mean().clamp(0.3, 1.0)
+        return start.colour(mean, sphere.lerp(scatter, size / (size + dimension)))
 
-        leading = leading_inputs(dimension, len(rows))
-        mode = mode.sparse(leading)
-        self._frame = Gaussian(gaussian.loc, mode.scale_tril)
-        design = Design(self._frame.whiten(runs.points), leading)
-        self._smooth = self._fit_smooth(design, mode, runs, weights)
-        self.error = self._smooth.error
-
-        possible = runs.log_likelihood > -math.inf
-        self._support = fit_margin(design, possible.double(), weights)
-        self._margin = fit_margin(design, runs.margins, weights) if failing else None
-        # A cubic term, which the fits lack, outgrows what they gain at about this distance.
-        misfits = [edge.fit.misfit for edge in (self._support, self._margin) if edge is not None]
-        misfit = max([self._smooth.misfit * min(self.error, 1.0), *misfits, 1e-9])
-        self._limit = min(max(misfit**-0.5, 1.0), reach(dimension) / 2 + 1)
-        is_flat = failing and (runs.margins == runs.margins.min()).sum() > len(rows) / 2
-        self.is_blind = (
-            int((possible & (runs.margins > 0) if is_flat else possible).sum()) < dimension + 3
-        )
-
-    def _fit_smooth(
-        self, design: Design, mode: Gaussian, runs: Observed, weights: Tensor
-    ) -> Quadratic:
-        """The log posterior, as a function of the Gaussian's own whitened coordinates."""
-        heights, possible = runs.log_posterior, runs.log_likelihood > -math.inf
-        zeros = torch.zeros_like(mode.loc)
-        fit = Quadratic(zeros.sum(), zeros, zeros.diag(), 0.0)
-        if possible.sum() > 2:
-            # Far below the best runs a log-likelihood may plunge, which must not bend the fit.
-            depths = heights.max() - heights
-            weights = weights / (1 + (depths / depths[possible].median().clamp(min=1)) ** 2) ** 2
-            excess = heights - heights.max() + mode.whiten(runs.points).square().sum(1) / 2
-            (fit,), _ = design.fit(excess.where(weights > 0, 0.0)[None], weights)
-        slope = fit.slope - mode.whiten(self.gaussian.loc[None])[0]
-        curvature = fit.curvature - torch.ones_like(slope).diag()
-        turn = torch.linalg.solve_triangular(mode.scale_tril, self.gaussian.scale_tril, upper=False)
-        return fit._replace(slope=slope @ turn, curvature=turn.T @ curvature @ turn)
-
-    def log_density(self, z: Tensor, power: float = 1.0) -> Tensor:
-        """At whitened points, up to a constant. The smooth part is raised to ``power``."""
-        precisions, axes = self._precisions(power)
-        total = power * z @ self._smooth.slope - (z @ axes).square() @ precisions / 2
-        if self._support is not None:
-            total += self._log_edge(self._support, z, graded=False)
-        if self._margin is not None:
-            total += self._log_edge(self._margin, z, graded=self._graded)
-        return total
-
-    def _precisions(self, power: float) -> tuple[Tensor, Tensor]:
-        curvatures, axes = torch.linalg.eigh(self._smooth.curvature)
-        return (1 - power - power * curvatures).clamp(min=min(self._limit, MOST_GROWTH) ** -2), axes
-
-    def _log_edge(self, margin: Margin, z: Tensor, *, graded: bool) -> Tensor:
-        """The log of the chance that the margin is positive, or of its expected positive part."""
-        turn = torch.linalg.solve_triangular(
-            self._frame.scale_tril, self.gaussian.scale_tril, upper=False
-        )
-        steepness = float((margin.fit.slope @ turn).norm())
-        width = max(
-            margin.fit.error / 1.7, SOFTEST_EDGE * steepness, 1e-300
-        )  # Logistic, as normal.
-        scores = margin.fit(z @ turn.T) / width
-        if not (graded and margin.knee):
-            return logsigmoid(scores)
-        warped = width * softplus(scores.clamp(min=-30))
-        return warped + (-(-2 * warped).expm1()).log() + (scores + 30).clamp(max=0)
-
-    def step(self, generator: torch.Generator) -> tuple[Gaussian, bool]:
-        """The next Gaussian, and whether the target is so near that it has settled.
-
-        It matches the moments of ``q^(1 - power) target^power``, as far as the runs reach. One
-        that is stopped short is stretched along its way, so that a long way takes few rounds.
-        """
-        dimension = len(self.gaussian.loc)
-        power, limit = min(1.0, TRUSTED_ERROR / max(self.error, 1e-9)), self._limit
-        if self._support is None and self._margin is None:
-            loc, covariance, arrived = self._newton(power, limit)
-        else:
-            target = lambda z: self.log_density(z, power)  # noqa: E731
-            loc, covariance, arrived = _match_moments(target, self.gaussian.loc, limit, generator)
-        moved = self.gaussian.colour(loc, covariance + (not arrived) * loc.outer(loc) / 4)
-        is_near = self.gaussian.divergence(moved) < power * (1 + dimension / 10)
-        return moved, arrived and is_near
-
-    def _newton(self, power: float, limit: float) -> tuple[Tensor, Tensor, bool]:
-        """With no edge, the moments have a closed form."""
-        arrived = True
-        while True:
-            precisions, axes = self._precisions(power)
-            loc = axes @ (power * self._smooth.slope @ axes / precisions)
-            if not loc.norm() > limit:
-                return loc, axes / precisions @ axes.T, arrived
-            power, arrived = 0.8 * power, False
+    clusters = _clusters(z, weights) if may_split else (torch.ones_like(weights, dtype=torch.bool),)
+    return list(map(fitted, clusters)), power == 1
 
 
-def _match_moments(
-    log_density: Callable[[Tensor], Tensor], like: Tensor, limit: float, generator: torch.Generator
-) -> tuple[Tensor, Tensor, bool]:
-    """Tempered cross-entropy steps from the standard normal, until the mean is ``limit`` away."""
-    dimension = len(like)
-    count = min(max(2048, 200 * dimension), 10_000)
-    noise = like.new_empty(count // 2, dimension).normal_(generator=generator)
+def _clusters(points: Tensor, weights: Tensor) -> tuple[Tensor, ...]:
+    """The rows of one cluster or two, by the best cut across the widest axis."""
+    centred = points - weights @ points
+    along, order = (centred @ torch.linalg.eigh(centred.T * weights @ centred)[1][:, -1]).sort()
+    below = weights[order].cumsum(0)
+    between = (weights[order] * along).cumsum(0).square() / (below * (1 - below))
+    between = between.where((below > LEAST_CLUSTER) & (below < 1 - LEAST_CLUSTER), 0.0)
+    is_split = between.max() > TWO_CLUSTERS * (weights[order] @ along.square())
+    if is_split and len(points) >= 2 * FEWEST_ELITES:
+        return order.tensor_split([int(between.argmax()) + 1])
+    return (order,)
+
+
+def _tempered(log_weights: Tensor, size: float) -> tuple[Tensor, float]:
+    """The weights to a power at which they have this effective size, normalised; and that power."""
+    power = 1.0
+    while effective_size(power * log_weights) < size:
+        power *= 0.7
+    return (power * log_weights).softmax(0), power
+
+
+def match_moments(
+    start: Gaussian,
+    log_density: Callable[[Tensor], Tensor],
+    limit: float,
+    generator: torch.Generator,
+) -> tuple[Gaussian, bool]:
+    """Tempered cross-entropy steps, and whether they arrived.
+
+    They stop short once the mean has moved by ``limit`` standard deviations, or a spread has grown
+    as many times.
+    """
+    dimension = len(start.loc)
+    count = min(max(2048, 200 * dimension), 8192)
+    noise = start.loc.new_empty(count // 2, dimension).normal_(generator=generator)
     noise = torch.cat([noise, -noise])  # With exact moments, only the weights bring an error.
-    noise = Gaussian(0 * like, torch.linalg.cholesky(noise.T @ noise / count)).whiten(noise)
-    log_noise, current, arrivals = -noise.square().sum(1) / 2, Gaussian.standard(dimension, like), 0
+    noise = Gaussian(0 * start.loc, torch.linalg.cholesky(noise.T @ noise / count)).whiten(noise)
+    log_noise, current, arrivals = -noise.square().sum(1) / 2, start, 0
     for _ in range(MOST_STEPS):
-        z = current.loc + noise @ current.scale_tril.T
-        log_weights = (log_density(z) - log_noise).nan_to_num(-1e300)
-        power = 1.0
-        while effective_size(power * log_weights) < count / 4:
-            power *= 0.7
-        weights = (power * log_weights).softmax(0)
+        points = current.loc + noise @ current.scale_tril.T
+        log_weights = (log_density(points) - log_noise).nan_to_num(-1e300)
+        weights, power = _tempered(log_weights, count / 4)
         mean = weights @ noise
         current = current.colour(mean, (noise - mean).T * weights @ (noise - mean))
-        arrivals += power == 1
-        if arrivals == 2 or current.loc.norm() > limit:
+        # A curved target never gives even weights. Then the steps come to a halt.
+        arrivals += power == 1 or (power > 0.2 and float(mean.norm()) < 0.3)
+        growth = torch.linalg.matrix_norm(start.whiten(start.loc + current.scale_tril.T), 2)
+        if max(start.distance(current.loc), float(growth)) > limit:
+            return current, False
+        if arrivals == 3:
             break
-    return current.loc, current.scale_tril @ current.scale_tril.T, arrivals == 2
+    return current, arrivals > 0

@@ -10,21 +10,27 @@ import torch
 from torch import Tensor
 
 from cesis_torch.estimation.estimator import effective_size
+from cesis_torch.methods.adaptive.proposal.cross_entropy import tempered
 from cesis_torch.methods.adaptive.sampling import REPLICATES, Draws, thin
-from cesis_torch.methods.tempering.gaussians import Gaussian, LocalTarget, reach
+from cesis_torch.methods.tempering.gaussians import Gaussian, reach
+from cesis_torch.methods.tempering.target import LocalTarget
 from cesis_torch.mixtures.rqmc import draw_replicates
 from cesis_torch.mixtures.subspace import SubspaceMixture
-from cesis_torch.mixtures.subspace_fitting import fit_in_subspace
+from cesis_torch.mixtures.subspace_fitting import FITTED_POINTS, fit_in_subspace
 
 LEAST_SHARE = 0.25  # Of equal shares, whatever the runs so far suggest.
-POLISHED_RUNS = 4  # Effective runs an input, from which EM can improve on the Gaussians.
+RUNS_AN_INPUT = 4  # Effective ones, from which EM on the runs can improve on the Gaussians.
+GAUSSIAN_ENOUGH = 0.3  # The effective share of its candidates. Thinning does the rest.
+ORDER, REFITS = 6, 3  # Of a mixture along a curved ridge. Each refit reaches further along it.
 FEWEST_REPLICATES = 4  # In a small round, which more would leave too few runs each to stratify.
 CANDIDATES = 20_000  # In a round. They cost no runs, only time.
+NEGLIGIBLE = 0.1  # Of the mean ratio of target to proposal. Candidates below it are a stratum.
+MOST_EXCESS = 3.0  # Of a log ratio over that of nine in ten candidates. A fit may run wild.
 MOST_THINNED = 0.8  # The share of the runs that the regressions place. The rest bound their error.
 
 
 class Weighted(NamedTuple):
-    """Recent runs, with the log weights under which they follow one target."""
+    """Points, with the log weights under which they follow one target."""
 
     points: Tensor
     log_weights: Tensor
@@ -37,34 +43,65 @@ def as_mixture(parts: Sequence[tuple[float, Gaussian]]) -> SubspaceMixture:
     return SubspaceMixture(basis, logits, locs, scale_trils, torch.ones_like(logits))
 
 
-def widened(gaussian: Gaussian, mode: Gaussian, scale: float = 1.0) -> Gaussian:
-    """At least as wide as the posterior's ``mode`` in each direction, times ``scale``."""
+def with_tails(mixture: SubspaceMixture) -> SubspaceMixture:
+    """A scale mixture, with tails like Student's.
+
+    Among many inputs only a few directions can be much wider. Those are each component's narrowest,
+    which lies across an edge, and those of the first inputs, on which the others' laws depend.
+    """
+    trils, dimension = mixture.scale_tril, mixture.loc.shape[1]
+    columns = 1 + 2 / torch.arange(2, dimension + 2).to(trils)
+    wide = mixture.replace(scale_tril=trils * columns * (1 + 0.5 / math.sqrt(dimension)))
+    return SubspaceMixture.blend([(0.75, mixture), (0.25, wide)])
+
+
+def widened(gaussian: Gaussian, mode: Gaussian) -> Gaussian:
+    """At least as wide as the posterior's ``mode`` in each direction, unlike a failing part."""
     ratio = torch.linalg.solve_triangular(mode.scale_tril, gaussian.scale_tril, upper=False)
     variances, axes = torch.linalg.eigh(ratio @ ratio.T)
-    covariance = scale**2 * axes * variances.clamp(min=1) @ axes.T
-    return mode.colour(mode.whiten(gaussian.loc[None])[0], covariance)
+    return mode.colour(mode.whiten(gaussian.loc[None])[0], axes * variances.clamp(min=1) @ axes.T)
 
 
-def with_tails(gaussian: Gaussian, mode: Gaussian) -> SubspaceMixture:
-    """A scale mixture, whose tails are like Student's. Among many inputs a little is a lot."""
-    step = 1 + 1 / math.sqrt(len(gaussian.loc) + 1)
-    wider = [widened(gaussian, mode, step**power) for power in (0.5, 2)]
-    return as_mixture([(0.7, gaussian), (0.2, wider[0]), (0.1, wider[1])])
+def _fitted(
+    runs: Weighted, frame: Gaussian, orders: tuple[int, ...], generator: torch.Generator
+) -> SubspaceMixture:
+    """By weighted EM, with covariances that are drawn towards the ``frame``'s."""
+    z, basis = frame.whiten(runs.points), torch.ones_like(frame.loc).diag()
+    fit = fit_in_subspace(z, runs.log_weights, basis, generator, orders, 0.5, _effort(frame))
+    loc = frame.loc + fit.loc @ frame.scale_tril.T
+    return with_tails(fit.replace(loc=loc, scale_tril=frame.scale_tril @ fit.scale_tril))
+
+
+def _effort(frame: Gaussian) -> int:
+    return min(1 + len(frame.loc) // 5, 8)
+
+
+def along_ridge(
+    target: LocalTarget, start: SubspaceMixture, frame: Gaussian, generator: torch.Generator
+) -> SubspaceMixture:
+    """The mixture itself, or with a fit to the regressions if their target is far from Gaussian."""
+    mixture, count = start, 2 * _effort(frame) * FITTED_POINTS
+    for refit in range(REFITS if target.trust > 0.5 else 0):
+        points, log_weights, _ = draw_replicates(mixture, 1, count, generator)
+        log_weights = log_weights + target.log_ratio(points)
+        if effective_size(log_weights) > GAUSSIAN_ENOUGH * count * (1 + refit):
+            break
+        candidates = Weighted(points, tempered(log_weights, count / 20)[0])
+        fit = _fitted(candidates, frame, (ORDER,), generator)
+        mixture = SubspaceMixture.blend([(0.15, start), (0.85, fit)])
+    return mixture
 
 
 def polished(
     parts: Sequence[SubspaceMixture], frame: Gaussian, runs: Weighted, generator: torch.Generator
 ) -> SubspaceMixture:
-    """The parts, and a fit by weighted EM that owes nothing to the regressions.
+    """The parts, and a fit to the runs themselves, which owes nothing to the regressions.
 
     Their shares are fitted to the runs too. Each half of the runs serves one of the two fits.
     """
     fitting, judging = (Weighted(*(column[half::2] for column in runs)) for half in (0, 1))
-    if effective_size(fitting.log_weights) >= POLISHED_RUNS * len(frame.loc):
-        z, basis = frame.whiten(fitting.points), parts[0].basis
-        fit = fit_in_subspace(z, fitting.log_weights, basis, generator, (1, 2, 4, 8), 1.0)
-        loc = frame.loc + fit.loc @ frame.scale_tril.T
-        parts = [*parts, fit.replace(loc=loc, scale_tril=1.1 * frame.scale_tril @ fit.scale_tril)]
+    if effective_size(fitting.log_weights) >= RUNS_AN_INPUT * len(frame.loc):
+        parts = [*parts, _fitted(fitting, frame, (1, 2, 4, 8), generator)]
     shares = frame.loc.new_full((len(parts),), 1 / len(parts))
     if effective_size(judging.log_weights):
         densities = torch.stack([part.log_prob(judging.points) for part in parts], 1)
@@ -85,18 +122,24 @@ def draw(
     size, larger = divmod(runs, count)
     pool = max(size + bool(larger), min(CANDIDATES // count, 100 * size) if targets else 0)
     points, log_weights, _ = draw_replicates(mixture, count, pool, generator)
-    rates = order = chances = log_weights.new_ones(count, pool)
+    rates = chances = log_weights.new_ones(count, pool)
+    strata = torch.zeros_like(rates, dtype=torch.long)
     if targets:
-        log_q = -log_weights - points.square().sum(1) / 2
-        wanted = torch.stack([share * _ratios(each, points, log_q) for share, each in targets])
-        error = max(target.error for _, each in targets for target in each)
-        trust = MOST_THINNED * math.exp(-(error**2))
-        rates = (1 - trust + trust * wanted.sum(0)).view(count, pool)
-        # Sorted by target first, so that every replicate has as many runs for each.
-        order, chances = 1000.0 * wanted.argmax(0).view_as(rates), wanted.sum(0).view_as(rates)
+        drawn = Weighted(points, log_weights)
+        wanted = torch.stack([share * _ratios(each, drawn) for share, each in targets])
+        trust = MOST_THINNED * min(target.trust for _, each in targets for target in each)
+        chances = wanted.sum(0).view(count, pool)
+        rates = 1 - trust + trust * chances
+        strata = (1 + wanted.argmax(0).view(count, pool)) * (chances > NEGLIGIBLE)
     kept, log_inclusion = [], []
-    for group, parts in enumerate(zip(rates, order, chances, strict=True)):
-        rows, logs = thin(*(part[None] for part in parts), size + (group < larger), generator)
+    for group in range(count):
+        own = size + (group < larger)
+        parts = (
+            _in_whole_runs(rates[group], strata[group], own),
+            1e3 * strata[group],
+            chances[group],
+        )
+        rows, logs = thin(*(part[None].double() for part in parts), own, generator)
         kept.append(group * pool + rows)
         log_inclusion.append(logs)
     rows = torch.cat(kept)
@@ -104,15 +147,25 @@ def draw(
     return Draws(points[rows], log_weights, (rows // pool).int(), count)
 
 
-def _ratios(targets: Sequence[LocalTarget], points: Tensor, log_q: Tensor) -> Tensor:
+def _in_whole_runs(rates: Tensor, strata: Tensor, runs: int) -> Tensor:
+    """Rates that give each stratum a whole number of runs.
+
+    Otherwise a few small replicates may all round the same way, and agree on a wrong mean.
+    """
+    totals = rates.new_zeros(3).index_add_(0, strata, rates)
+    counts = (runs * totals / totals.sum()).round().clamp(min=1) * (totals > 0)
+    counts[counts.argmax()] += runs - counts.sum()
+    return rates * (counts / totals)[strata] if (counts[totals > 0] > 0).all() else rates
+
+
+def _ratios(targets: Sequence[LocalTarget], drawn: Weighted) -> Tensor:
     """The target over the proposal, with a mean of 1. Each mode keeps its share of the proposal."""
-    whitened = [target.gaussian.whiten(points) for target in targets]
-    distances, nearest = torch.stack([z.norm(dim=1) for z in whitened]).min(0)
-    ratios = torch.zeros_like(log_q)
-    for place, (target, z) in enumerate(zip(targets, whitened, strict=True)):
-        own = (nearest == place) & (distances < 1.5 * reach(points.shape[1]))
-        if own.any():
-            logs = target.log_density(z[own]) - log_q[own]
-            logs = logs.clamp(max=logs.quantile(0.99))  # A regression may run wild at its rim.
-            ratios[own] = logs.softmax(0) * own.sum()
+    distances = torch.stack([t.gaussian.whiten(drawn.points).norm(dim=1) for t in targets])
+    distances, nearest = distances.min(0)
+    is_near, ratios = distances < reach(drawn.points.shape[1]), torch.zeros_like(distances)
+    for place, target in enumerate(targets):
+        if (own := nearest == place).any():
+            logs = drawn.log_weights[own] + target.log_ratio(drawn.points[own])
+            logs = logs.clamp(max=logs.quantile(0.9) + MOST_EXCESS)
+            ratios[own] = logs.softmax(0).nan_to_num(0.0) * (own & is_near).sum()
     return ratios / ratios.mean().clamp(min=1e-300)

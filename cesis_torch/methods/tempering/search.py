@@ -1,24 +1,25 @@
-"""The modes that the Gaussians follow, and the search for more."""
+"""Where other modes of the posterior, or of its failing part, may lie."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from cesis_torch.methods.base import Context
-from cesis_torch.methods.state import Slot, State
-from cesis_torch.methods.tempering.gaussians import Gaussian, Observed, reach
+from cesis_torch.methods.tempering.gaussians import Gaussian, match_moments, reach
+from cesis_torch.methods.tempering.target import LocalTarget, Observed
 
 FIRST_STEP, STEP_RATIO = 3.0, 1.6  # Along a ray, in standard deviations. A double well shows.
 FARTHEST = 4.0  # The prior's standard deviations, in any input, at which a ray ends.
 RAYS_TO_RUNS = 8  # Beside the axes, which miss modes that differ in several inputs.
 RISE = 1.0  # In nats, out of a valley. Less is rounding, or too shallow to part two modes.
-BEYOND = 0.4  # Of the way to a failure mode: a failure that is no further along belongs elsewhere.
+TOWARDS = 0.4  # Of the way to a failure mode. A failure further along may be the mode's own.
+BEYOND = 0.85  # The same for one that is about past the mode's tangent plane.
+FEWEST_SURPRISES, SURPRISING_SHARE = 3, 0.1  # A mode as near as one of nine known ones gives that.
 NEW_MODES = 2  # In one round. Each takes runs, and most turn out to be known ones.
 
 
@@ -29,33 +30,7 @@ class Mode:
     gaussian: Gaussian
     failing: bool = False
     settled: bool = False
-
-
-class Memory(NamedTuple):
-    """The modes; the ray of each of the last round's final runs; and where searches began."""
-
-    locs: Tensor
-    scale_trils: Tensor
-    failing: Tensor
-    settled: Tensor
-    rays: Tensor
-    tried: Tensor
-
-
-MEMORY = Slot("tempering", Memory)
-
-
-def recall(context: Context) -> tuple[list[Mode], Memory] | None:
-    if not context.rounds or (kept := MEMORY.read(context)) is None:
-        return None
-    gaussians = map(Gaussian, kept.locs, kept.scale_trils)
-    return list(map(Mode, gaussians, kept.failing.tolist(), kept.settled.tolist())), kept
-
-
-def remember(modes: Sequence[Mode], rays: Tensor, tried: Tensor) -> State:
-    locs, scale_trils = map(torch.stack, zip(*(mode.gaussian for mode in modes), strict=True))
-    flags = torch.tensor([(mode.failing, mode.settled) for mode in modes], device=locs.device)
-    return MEMORY.write(Memory(locs, scale_trils, flags[:, 0], flags[:, 1], rays, tried))
+    target: LocalTarget | None = None  # What moved it in this round.
 
 
 def posterior_at(point: Tensor, modes: Sequence[Mode]) -> Gaussian:
@@ -64,81 +39,142 @@ def posterior_at(point: Tensor, modes: Sequence[Mode]) -> Gaussian:
 
 
 def distinct(modes: Sequence[Mode]) -> list[Mode]:
-    """Without those that have come to an earlier one of their kind."""
+    """Without those that have come to an earlier one of their kind. The settled come first."""
     kept: list[Mode] = []
-    for mode in modes:
+    for mode in sorted(modes, key=lambda mode: not mode.settled):
         near = 1.5 + math.sqrt(len(mode.gaussian.loc)) / 4
-        alike = (m.gaussian for m in kept if m.failing == mode.failing and m.settled)
-        if all(gaussian.distance(mode.gaussian.loc) > near for gaussian in alike):
+        alike = (m.gaussian for m in kept if m.failing == mode.failing)
+        own = mode.gaussian
+        if all(max(other.distance(own.loc), own.distance(other.loc)) > near for other in alike):
             kept.append(mode)
     return kept
+
+
+def _too_high(mode: Gaussian, runs: Observed) -> Tensor:
+    """Ways in which the posterior falls less than this Gaussian does.
+
+    The first is the trend of that excess over all far runs. The others lead to single runs.
+    """
+    z, heights = mode.whiten(runs.points), runs.log_posterior
+    far = (z.norm(dim=1) > reach(z.shape[1])) & heights.isfinite()
+    z, falls = z[far], heights.max() - heights[far]
+    if len(z) <= z.shape[1]:
+        return z[:0]
+    ranks = (z.square().sum(1) / 2 - falls).argsort().argsort().to(z)
+    trend = (z - z.mean(0)).pinverse() @ ranks
+    single = z[(falls / z.square().sum(1)).argsort()[:RAYS_TO_RUNS]]
+    return torch.cat([trend[None], single]) @ mode.scale_tril.T
 
 
 def rays_from(mode: Gaussian, runs: Observed, most: int) -> tuple[Tensor, Tensor]:
     """Points at growing distances from a mode, and the number of each one's ray.
 
-    The rays lead to the far runs that are highest for their distance, to the prior's centre, and
-    both ways along each principal axis and each input.
+    They lead where the runs are too high, and both ways along each principal axis and each input.
     """
-    distances, heights = mode.whiten(runs.points).norm(dim=1), runs.log_posterior
-    falls = ((heights.max() - heights) / distances**2).where(
-        distances > reach(len(mode.loc)), math.inf
-    )
-    best = falls.argsort()[: min(RAYS_TO_RUNS, int(falls.isfinite().sum()))]
     axes = torch.cat([torch.linalg.svd(mode.scale_tril).U.T, torch.ones_like(mode.loc).diag()])
-    ways = torch.cat(
-        [runs.points[best] - mode.loc, -mode.loc[None], torch.stack([axes, -axes], 1).flatten(0, 1)]
-    )
+    both_ways = torch.stack([axes, -axes], 1).flatten(0, 1)
+    ways = torch.cat([_too_high(mode, runs), both_ways])
     ways = ways / mode.whiten(mode.loc + ways).norm(dim=1, keepdim=True)
     lengths = FIRST_STEP * STEP_RATIO ** torch.arange(30).to(ways)
-    points = mode.loc + ways[:, None] * lengths[:, None]
-    inside = (points.abs() <= (mode.loc.abs() + 1).clamp(min=FARTHEST)).all(2)
-    inside &= inside.sum(1, keepdim=True) > 1
+    room = (mode.loc.abs() + 1).clamp(min=FARTHEST) - mode.loc * ways.sign()
+    ends = (room / ways.abs()).amin(1, keepdim=True)
+    points = mode.loc + ways[:, None] * lengths.minimum(ends)[..., None]
+    inside = (lengths < STEP_RATIO * ends) & (ends > FIRST_STEP * STEP_RATIO)  # Three or more.
     return points[inside][:most], inside.nonzero()[:most, 0]
 
 
 def wide(failing: Gaussian, posterior: Gaussian, spread: float) -> Gaussian:
-    """The posterior, so wide that a tenth of it lies as far as this failure mode, in any way."""
+    """The posterior, so wide that a tenth of it passes any plane as far as this failure mode."""
     scale = min(max(posterior.distance(failing.loc) / 1.3, 1.5), 1.5 * spread)
     return posterior._replace(scale_tril=scale * posterior.scale_tril)
 
 
-def beyond_valleys(scan: Observed, rays: Tensor, modes: Sequence[Mode]) -> list[Mode]:
-    """New modes where the posterior rises again along a ray: the hill-valley test."""
+def beyond_valleys(scan: Observed, rays: Tensor) -> Tensor:
+    """The points, highest first, where the posterior has a second peak along a ray."""
     heights = scan.log_posterior
     risen = (rays[1:] == rays[:-1]) & (heights[1:] > heights[:-1] + RISE)
-    found: list[Mode] = []
-    for point in scan.points[1:][risen][heights[1:][risen].argsort(descending=True)]:
-        known = posterior_at(point, modes)
-        distance = known.distance(point)
-        others = (known.distance(known.loc + point - mode.gaussian.loc) for mode in found)
-        if (
-            len(found) < NEW_MODES
-            and distance > FIRST_STEP
-            and all(d > distance / 2 for d in others)
-        ):
-            # The other mode may be as far from the ray as the ray's points are apart.
-            scales = (distance / 10 * known.scale_tril.norm(dim=1)).clamp(max=0.5)
-            found.append(Mode(Gaussian(point, scales.maximum(known.scale_tril.diagonal()).diag())))
-    return found
+    peaks = risen[:-1] & (rays[2:] == rays[1:-1]) & (heights[2:] < heights[1:-1])
+    return scan.points[1:-1][peaks][heights[1:-1][peaks].argsort(descending=True)]
 
 
-def unexplained(runs: Observed, level: float, modes: Sequence[Mode], tried: Tensor) -> list[Mode]:
-    """New modes at the likeliest runs above ``level`` that lie towards no known or tried one."""
-    failed = (runs.margins > level) & (runs.log_likelihood > -math.inf)
-    points = runs.points[failed][runs.log_posterior[failed].argsort(descending=True)]
-    found: list[Mode] = []
-    waiting = [*tried, *(mode.gaussian.loc for mode in modes if mode.failing)]
-    while waiting:
-        centre = waiting.pop()
+def climbing_from(points: Tensor, modes: Sequence[Mode]) -> list[Mode]:
+    """A new mode of the posterior at the first point that lies towards no other known one."""
+    first, *others = (mode.gaussian for mode in modes if not mode.failing)
+    if others:
+        points = points[elsewhere(points, [other.loc for other in others], [Mode(first)])]
+    for point in points[:1]:
+        # Narrow enough to stay on its own side of the valley.
+        scales = (first.distance(point) / 10 * first.scale_tril.norm(dim=1)).clamp(max=0.3)
+        return [Mode(Gaussian(point, scales.diag()))]
+    return []
+
+
+def elsewhere(
+    points: Tensor, centres: Iterable[Tensor], modes: Sequence[Mode], part: float = TOWARDS
+) -> Tensor:
+    """Which points are less than a ``part`` of the way from the posterior to each centre."""
+    flags = torch.ones_like(points[:, 0], dtype=torch.bool)
+    for centre in centres:
         posterior = posterior_at(centre, modes)
         way = posterior.whiten(centre[None])[0]
         # Where failure is common there is no direction, and ordinary runs meet every mode.
-        points = points[(posterior.whiten(points) @ way < BEYOND * way @ way) & (way.norm() > 1)]
-        if not waiting and len(points) and len(found) < NEW_MODES:
-            waiting.append(points[0])
-            found.append(Mode(posterior_at(points[0], modes)._replace(loc=points[0]), failing=True))
-    return found
+        flags &= (posterior.whiten(points) @ way < part * way @ way) & (way.norm() > 1)
+    return flags
+
+
+class Finds(NamedTuple):
+    """New modes, whether it would be unsafe to leave them alone, and where they were sought."""
+
+    modes: list[Mode]
+    are_pressing: bool
+    tried: Tensor
+
+
+def failure_modes(
+    failures: Observed, modes: Sequence[Mode], tried: Tensor, generator: torch.Generator
+) -> Finds:
+    """New modes at the likeliest failures that no known one explains.
+
+    A failure that a mode's regression predicts, but that lies aside from it, is first followed on
+    that regression. That costs no runs, and mostly leads back to the mode.
+    """
+    points = failures.points[failures.log_posterior.argsort(descending=True)]
+    failing = [mode for mode in modes if mode.failing]
+    distances = torch.stack([mode.gaussian.whiten(points).norm(dim=1) for mode in failing])
+    far = int((distances.amin(0) > reach(points.shape[1])).sum())
+    points = points[elsewhere(points, tried, modes)]
+    aside = elsewhere(points, [mode.gaussian.loc for mode in failing], modes)
+    targets = [m.target for m in failing if m.settled and m.target and m.target.knows_margin]
+    surprising = torch.ones_like(aside)
+    for mode in failing:
+        part = BEYOND if mode.target in targets else TOWARDS
+        surprising &= elsewhere(points, [mode.gaussian.loc], modes, part)
+    for target in targets:
+        surprising &= ~target.predicts_failure(points)
+
+    starts = _spread_out(points[surprising if surprising.any() else aside], modes)
+    found = [Mode(posterior_at(start, modes)._replace(loc=start), True) for start in starts]
+    if surprising.any():
+        are_many = int(surprising.sum()) >= max(FEWEST_SURPRISES, SURPRISING_SHARE * far)
+        return Finds(found, are_many, torch.cat([tried, starts]))
+    ends = []
+    for start, mode in zip(starts, found, strict=True):
+        target = next(target for target in targets if target.predicts_failure(start[None]))
+        end, arrived = match_moments(mode.gaussian, target.log_density, math.inf, generator)
+        ends.append(Mode(end if arrived else mode.gaussian, failing=True))
+    found = [mode for mode in distinct([*modes, *ends]) if any(mode is end for end in ends)]
+    return Finds(found, bool(found), torch.cat([tried, starts]))
+
+
+def _spread_out(points: Tensor, modes: Sequence[Mode]) -> Tensor:
+    """The first few that lie in different directions."""
+    chosen = points[:0]
+    while len(points) and len(chosen) < NEW_MODES:
+        chosen, points = (
+            torch.cat([chosen, points[:1]]),
+            points[elsewhere(points, points[:1], modes)],
+        )
+    return chosen
 
 
 def groping(mode: Mode, modes: Sequence[Mode], runs: Observed, spread: float) -> Gaussian:

@@ -18,7 +18,8 @@ from cesis_torch.problems.problem import BUDGET, Answer
 class Case(NamedTuple):
     """A model that fails above ``threshold``, with the arguments of its study.
 
-    ``answer_at`` is exact at lower thresholds too, where crude sampling can check it.
+    ``answer_at`` is exact at lower thresholds too, where crude sampling can check it. With no
+    threshold, the answer is the mean output.
     """
 
     model: Callable[[], Tensor]
@@ -28,6 +29,7 @@ class Case(NamedTuple):
     inputs: tuple[str, ...] | None = None
     state: str | None = None
     system: System = "any"
+    condition: bool = False
     vectorized: bool = True
 
 

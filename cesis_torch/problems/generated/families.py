@@ -6,6 +6,7 @@ same order: for other problems, add another family.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -13,7 +14,9 @@ import numpy as np
 
 from cesis_torch.problems.generated import (
     episodes,
+    given_data,
     limit_states,
+    means,
     noise,
     systems,
     thin,
@@ -80,19 +83,31 @@ FAMILIES = {
     "sequence": Family(walks.sequence, RARE),
 }
 
+ALL_FAMILIES = FAMILIES | {
+    "options": Family(means.options, math.inf),
+    "losses": Family(means.losses, math.inf),
+    "growth": Family(means.growth, math.inf),
+    "linear": Family(given_data.linear),
+    "rates": Family(given_data.rates),
+    "hierarchy": Family(given_data.hierarchy),
+    "mirrored": Family(given_data.mirrored),
+    "inspected": Family(given_data.inspected),
+}
+"""With those of expectations and of data, which not every method can answer."""
+
 
 def draw(family: str, seed: int) -> Problem:
-    """The problem of one of :data:`FAMILIES` that has this seed.
+    """The problem of one of :data:`ALL_FAMILIES` that has this seed.
 
     >>> problem = draw("planes", 0)
     >>> print(problem.name, problem.budget, f"{problem.probability:.3e}")
     planes-0 20285 1.688e-04
     """
-    if family not in FAMILIES:
-        raise ValueError(f"There is no family {family!r}. Choose from: {', '.join(FAMILIES)}.")
+    if family not in ALL_FAMILIES:
+        raise ValueError(f"There is no family {family!r}. Choose from: {', '.join(ALL_FAMILIES)}.")
     if seed < 0:
         raise ValueError(f"seed must not be negative, but is {seed}.")
-    case, answer = FAMILIES[family].case(seed)
+    case, answer = ALL_FAMILIES[family].case(seed)
     return Problem(
         f"{family}-{seed}",
         case.model,
@@ -102,4 +117,5 @@ def draw(family: str, seed: int) -> Problem:
         state=case.state,
         system=case.system,
         budget=case.budget,
+        condition=case.condition,
     )

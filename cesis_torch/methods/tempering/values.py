@@ -1,0 +1,85 @@
+"""The inputs' own values as a function of their normal coordinates, learned from the runs.
+
+A likelihood is mostly far simpler in those values: a group's mean is ``mu + tau u``, and the data
+see only that. The model's own map cannot be asked, since a solver may run before its last input.
+"""
+
+from __future__ import annotations
+
+import math
+
+import torch
+from torch import Tensor
+
+MOST_KNOTS = 1000
+END_KNOTS = 8  # Past the last knot the slope is that over so many, which rounding cannot upset.
+PARENTS = 4  # The first inputs, on which a later one's location and scale may depend.
+FARTHEST = 4.0  # Standard deviations of a parent, beyond which its polynomial stays level.
+
+
+class ValueMap:
+    """From ``(n, d)`` points to their values, less the ``near`` runs' median and over their spread.
+
+    A *root* is an input that rises with its own coordinate ``u`` alone. It is interpolated through
+    all the runs. Any other is ``a + b u``, where ``a`` and ``b`` are sums of functions of the first
+    roots, fitted to the near runs. A positive input is modelled by its logarithm.
+    """
+
+    def __init__(self, points: Tensor, values: Tensor, near: Tensor) -> None:
+        self._is_log = (values > 0).all(0)
+        scaled, stride = (
+            values.where(~self._is_log, values.log()),
+            math.ceil(len(points) / MOST_KNOTS),
+        )
+        knots, order = points[::stride].T.contiguous().sort(1)
+        heights = scaled[::stride].T.gather(1, order)
+        self._is_root = (heights.diff(dim=1) >= 0).all(1)
+        self._knots, self._heights = knots[self._is_root], heights[self._is_root]
+
+        points, values, scaled = points[near], values[near], scaled[near]
+        self._parents = self._is_root.nonzero()[:PARENTS, 0]
+        self._points, self._values = _Usual(points), _Usual(values)
+        basis, own = self._basis(points, values), points.T[~self._is_root, :, None]
+        terms = torch.cat([basis.expand(len(own), -1, -1), basis * own], 2)
+        gram = terms.mT @ terms + 1e-10 * len(points) * torch.eye(terms.shape[2]).to(terms)
+        slopes = torch.linalg.solve(gram, terms.mT @ scaled.T[~self._is_root, :, None])
+        self._location, self._scale = slopes[..., 0].T.tensor_split(2)
+
+    def __call__(self, points: Tensor) -> Tensor:
+        scaled = torch.zeros_like(points)
+        scaled[:, self._is_root] = self._interpolated(points[:, self._is_root].T.contiguous()).T
+        if not self._is_root.all():
+            basis, own = self._basis(points, self._unscaled(scaled)), points[:, ~self._is_root]
+            scaled[:, ~self._is_root] = basis @ self._location + basis @ self._scale * own
+        return self._values.scores(self._unscaled(scaled))
+
+    def _interpolated(self, own: Tensor) -> Tensor:
+        place, last = torch.searchsorted(self._knots, own), self._knots.shape[1] - 1
+        left = (place - 1).where(place <= last, last - END_KNOTS).clamp(min=0)
+        right = place.where(place > 0, END_KNOTS).clamp(max=last)
+        start, end = self._knots.gather(1, left), self._knots.gather(1, right)
+        share = ((own - start) / (end - start)).nan_to_num(0.0, 0.0, 0.0)
+        return self._heights.gather(1, left).lerp(self._heights.gather(1, right), share)
+
+    def _unscaled(self, scaled: Tensor) -> Tensor:
+        values = scaled.clone()
+        values[:, self._is_log] = scaled[:, self._is_log].exp()
+        return values
+
+    def _basis(self, points: Tensor, values: Tensor) -> Tensor:
+        """1, and for each parent its value and a cubic in its coordinate."""
+        own = self._values.scores(values, self._parents)
+        z = self._points.scores(points, self._parents).clamp(-FARTHEST, FARTHEST)
+        return torch.cat([torch.ones_like(points[:, :1]), own, z, z**2, z**3], 1)
+
+
+class _Usual:
+    """The median of each column, and the mean distance from it."""
+
+    def __init__(self, table: Tensor) -> None:
+        self._centre = table.median(0).values
+        self._spread = (table - self._centre).abs().mean(0) + 1e-300
+
+    def scores(self, table: Tensor, columns: Tensor | slice = slice(None)) -> Tensor:
+        scores = (table[:, columns] - self._centre[columns]) / self._spread[columns]
+        return scores.clamp(-1e6, 1e6)  # Their squares' sums must stay finite.
