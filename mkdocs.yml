@@ -49,6 +49,7 @@ nav:
       - proposals.md
       - extending.md
       - small-budgets.md
+      - design-points.md
       - deep-tails.md
       - episodes.md
       - committor.md

@@ -16,6 +16,7 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from cesis_torch.answers import broken, means, measures, report, reweighting, tables
+from cesis_torch.answers.cases import Case, rank_cases
 from cesis_torch.answers.columns import Columns
 from cesis_torch.answers.curve import Curve, Exceedance, Quantile
 from cesis_torch.answers.design_point import DesignPoint
@@ -226,6 +227,13 @@ class Result:
         """
         count, seed = whole_number("n", n, 0), whole_number("seed", seed, 0, MAX_SEED)
         return self._columns.by_site(self._failed.draw(count, seed))
+
+    def cases(self, *sites: str) -> Rows[Case]:
+        """The values of discrete inputs by their share of the probability, largest first.
+
+        By default a case has a value for each input that draws one category.
+        """
+        return rank_cases(self._failed, self.record.layout, sites, self.reliable)
 
     def hot_spots(self) -> list[HotSpot]:
         """The separate failure regions, each with its share of the probability, largest first."""

@@ -11,8 +11,8 @@ import psutil
 from cesis_torch.estimation.runs import Runs
 from cesis_torch.model.calls.layout import Layout
 
-FITTING_COPIES, FITTED_RUNS = 6, 12_000
-"""A method works on about this many copies of this many points, beside the table of runs."""
+FITTING_COPIES, FITTED_RUNS, FITTED_NUMBERS = 6, 12_000, 1.2e8
+"""A method works on about this many copies of this many points or numbers, beside the runs."""
 CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
@@ -25,7 +25,9 @@ def check_fits(layout: Layout, runs: int, *, gradients: bool, last: Runs | None 
     each += 0 if last is None else 9 * (last.outputs.shape[1] - 1)
     if last is not None and last.steps is not None:
         each = sum(column.nbytes for column in last.columns().values()) // len(last)
-    working = 8 * layout.dimension * FITTING_COPIES * min(runs, FITTED_RUNS)
+    working = (
+        8 * FITTING_COPIES * int(min(layout.dimension * min(runs, FITTED_RUNS), FITTED_NUMBERS))
+    )
     needed, free = runs * each + working, free_bytes()
     if needed > free:
         raise ValueError(

@@ -14,6 +14,7 @@ from cesis_torch.estimation.records import Plan, Proposal, Round, draws_of
 from cesis_torch.methods.base import Context, normal_points
 from cesis_torch.methods.state import State
 from cesis_torch.mixtures.distributions import normal_log_density
+from cesis_torch.mixtures.half_spaces import HalfSpaceMixture
 from cesis_torch.mixtures.subspace import SubspaceMixture
 from cesis_torch.model.calls.layout import Layout
 from cesis_torch.model.noise import seeding
@@ -42,6 +43,10 @@ class Whole(Source):
     def __init__(
         self, proposal: Proposal, description: str, failures: Failures | None = None
     ) -> None:
+        if isinstance(proposal, HalfSpaceMixture) and not len(proposal.columns):
+            # Its sharp edges suit only the model and the threshold that it was made for.
+            prior = SubspaceMixture.spherical(proposal.normals[:1].T, [(1.0, 1.0, 1.0)])
+            proposal = prior.shifted_to(proposal.centres, proposal.shares.sum(1))
         self._proposal, self.description, self._failures = proposal, description, failures
         self.adapts = isinstance(proposal, SubspaceMixture)
 

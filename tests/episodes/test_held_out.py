@@ -116,5 +116,6 @@ def test_regimes_beside_continuous_inputs_must_each_have_failed(idle):
         along = x.gather(-1, (0 * regime if idle else regime)[..., None])[..., 0]
         return along if idle else 6.5 + (along - 6.5) * 3.0**regime
 
-    result = cesis.estimate(model, 6.5, inputs=["*"], budget=3000, vectorized=True, seed=0)
+    tilted = {"method": cesis.Adaptive(without=["design-points"]), "vectorized": True}
+    result = cesis.estimate(model, 6.5, inputs=["*"], budget=3000, seed=0, **tilted)
     assert ("memorised-failures" in result.warning_codes) != idle

@@ -58,7 +58,7 @@ def swallowing():
         (lambda: standard() + standard(), {}, "'x' is sampled twice"),
         (lambda: pyro.sample("x", torch.distributions.Normal(0, 1)), {}, "pyro.distributions"),
         (lambda: pyro.sample("x", lambda: torch.rand(())), {"inputs": "x"}, "not a torch distr"),
-        (lambda: vector(10_001).sum(), {}, "most supported is 10,000"),
+        (lambda: vector(262_145).sum(), {}, "most supported is 262,144"),
     ],
 )
 def test_a_malformed_model_is_refused(model, options, message):

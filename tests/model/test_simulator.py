@@ -329,7 +329,7 @@ def test_noise_may_be_huge():
     outcome = run(probed(model, inputs=["x"]), rows(3.0))
     assert outcome.values.shape == (1, 1)
     assert float(outcome.outputs) == pytest.approx(3, abs=0.01)
-    with pytest.raises(ModelError, match=r"'wind'.*8,000,001 dimensions.*10,000"):
+    with pytest.raises(ModelError, match=r"'wind'.*8,000,001 dimensions.*262,144"):
         probed(model)
 
 

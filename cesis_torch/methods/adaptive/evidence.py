@@ -15,6 +15,7 @@ from cesis_torch.estimation.runs import Runs
 from cesis_torch.methods.base import Context
 
 MANY_INPUTS = 20  # Past this, the trend takes much of the budget, and wide draws have no weight.
+MOST_INPUTS = 10_000  # For a surrogate, which works on several copies of all its runs.
 MOST_RUNS = 12_000  # More would add time to every fit, and little to its accuracy.
 HOLD_OUT_EVERY = 5  # Enough to stop the max-affine fit on, and little to lose from it.
 ROUNDING = 1e-5  # Of the output's range: a batch's size can change a matrix product's last bits.

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field, replace
 
 from cesis_torch.estimation.records import Plan
 from cesis_torch.methods.adaptive import active, collapse, schedule
-from cesis_torch.methods.adaptive.evidence import all_fail, gather
+from cesis_torch.methods.adaptive.evidence import MOST_INPUTS, all_fail, gather
 from cesis_torch.methods.adaptive.missing_mass import missing_mass
 from cesis_torch.methods.adaptive.modes import method as modes
 from cesis_torch.methods.adaptive.optimal import OptimalDensity
@@ -129,7 +129,10 @@ class Adaptive:
         fit_surrogate, family = self.parts(recipe)
         runs = schedule.round_size(context)
         oversampling = schedule.oversampling(context, runs)
-        evidence = gather(context)
+        is_learnable = context.inputs.dimension <= MOST_INPUTS
+        if not is_learnable and context.rounds and collapse.may_split(context):
+            return None
+        evidence = gather(context) if is_learnable else None
         if evidence is None or schedule.lacks_pilot(context):
             return self._explore(context, family.explore(context), runs)
 

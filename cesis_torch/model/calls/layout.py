@@ -16,7 +16,10 @@ from cesis_torch.estimation.rare_values import NoiseValue
 from cesis_torch.estimation.structure import Category, Plate
 from cesis_torch.model.calls.names import element_of
 
-MAX_DIMENSION = 10_000
+MAX_COORDINATES = (
+    2**18
+)  # A colour image of 295 by 295. A run then takes 4 to 6 MB.
+MAX_DIMENSION = 10_000  # The draws of a run under a tilt.
 MAX_WIDTH = 20_000  # Of the table, when the runs have different sites.
 MAX_STATE = 256
 MAX_CASES = 10_000  # Choices of the categories. Each takes several runs of its own to look into.

@@ -17,7 +17,7 @@ from cesis_torch.model.calls import sites
 from cesis_torch.model.calls.handlers import BoundModel, Call, Finished
 from cesis_torch.model.calls.layout import (
     MAX_CASES,
-    MAX_DIMENSION,
+    MAX_COORDINATES,
     MAX_STATE,
     Layout,
     Site,
@@ -237,10 +237,10 @@ class Discovery(Call):
         shape = shape[:-1] if one_hot else shape
         so_far = Layout(tuple(self._sites))
         dimension = so_far.dimension + math.prod(batch) * mapping.size
-        if dimension > MAX_DIMENSION:
+        if dimension > MAX_COORDINATES:
             raise ModelError(
                 f"With the site {msg['name']!r} the inputs have {dimension:,} dimensions, and the "
-                f"most supported is {MAX_DIMENSION:,}. List fewer sites in `inputs`: the others "
+                f"most supported is {MAX_COORDINATES:,}. List fewer sites in `inputs`: the others "
                 "are then noise, which may be of any size."
             )
         with isolated(), torch.no_grad():  # Inputs take nothing from the run's generators.

@@ -45,7 +45,7 @@ def regimes(chances, distances, dimension=6):
     return model, torch.tensor(chances).numpy() * tail(distances)
 
 
-@pytest.mark.parametrize(("dimension", "gradients"), [(5, False), (90, False), (2000, True)])
+@pytest.mark.parametrize(("dimension", "gradients"), [(5, False), (90, False), (12_000, True)])
 def test_modes_in_different_units_are_all_measured(dimension, gradients):
     distances = [5.0, 4.8, 5.1, 4.9]
     model = worst_margin(dimension, distances, [0.1, 30.0, 1.0, 5.0])
@@ -101,6 +101,14 @@ def test_each_case_has_its_own_design_point(tail_):
     sign = 1 if tail_ == "upper" else -1
     result = study(lambda: sign * model(), 0.0, 1500, tail=tail_, **WITH_CASES)
     assert_finds(result, parts.sum(), 0.03)
+    cases = result.cases()
+    assert [case.values for case in cases] == [{"case": n} for n in (3, 2, 0)]
+    for case in cases:
+        exact = parts[case.values["case"]] / parts.sum()
+        assert abs(case.share - exact) < SIGMAS * case.std_error < 0.1
+    assert result.cases("case") == cases
+    with pytest.raises(ValueError, match="No input of one value is 'x'"):
+        result.cases("x")
 
 
 def test_a_rare_case_that_always_fails_is_measured():

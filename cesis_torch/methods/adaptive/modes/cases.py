@@ -51,8 +51,8 @@ class Cases(NamedTuple):
         return points.index_copy(1, self.columns, quantile_between(self.bounds[cases], 0.5))
 
     def freed(self, vectors: Tensor) -> Tensor:
-        """The vectors' continuous part."""
-        return vectors.index_fill(-1, self.columns, 0.0)
+        """The vectors with only their continuous part left, in place."""
+        return vectors.index_fill_(-1, self.columns, 0.0)
 
     def around(self, points: Tensor) -> Tensor:
         """The case of each point: the first whose upper bounds hold it."""

@@ -21,7 +21,6 @@ from cesis_torch.methods.adaptive.sampling import REPLICATES, draw_runs
 from cesis_torch.methods.base import largest_round
 from cesis_torch.methods.pooling import pooling_weight
 from cesis_torch.mixtures.half_spaces import HalfSpaceMixture
-from cesis_torch.mixtures.rqmc import shifted_sobol
 
 MULTIPLES = [1.1 * 3.0**power for power in range(-3, 6)]
 """The inner layers' chances, over the mode's. The one at 1.1 just holds a flat mode."""
@@ -38,8 +37,9 @@ SWOLLEN = 0.5  # The same for a layer's slightly wider twin, which follows a bou
 EVEN = 0.1  # Of the modes' first shares, in case a plane misjudges its mode's probability.
 FLOOR = 0.1  # Of all shares, what stays as it was before the fit.
 STEPS, FITTED_NUMBERS = 12, 2**21  # Of the fit: its iterations, and failures times components.
-TRIAL_RUNS = 128  # A first round so large only trains the next.
-MOST_RUNS = 12_000  # To refit the planes on.
+TRIAL_RUNS, TRIAL_SHARE = 128, 1 / 8  # The first round, which only trains the next: the lesser.
+GOLDEN = (math.sqrt(5) - 1) / 2  # Its multiples fill the unit interval most evenly.
+MOST_RUNS, MOST_NUMBERS = 12_000, 2**25  # To refit the planes on. The latter bounds a round too.
 UNFINISHED = Note(
     "hidden-region",
     "The budget ended the search for failure modes while there may have been more to find, so the "
@@ -49,29 +49,32 @@ UNFINISHED = Note(
 
 @dataclass(frozen=True)
 class HalfSpaces:
-    """A ``Proposal``, by randomised quasi-Monte Carlo."""
+    """A ``Proposal``, whose replicates are lattices under a random shift."""
 
     distribution: HalfSpaceMixture
     defensive_share: float = 0.0
 
     def draw(self, replicates: int, size: int, generator: torch.Generator) -> Candidates:
-        uniforms = shifted_sobol(replicates, size, 2, generator)
+        steps = torch.arange(size, dtype=torch.float64, device=generator.device)[:, None]
+        shifts = steps.new_empty(replicates, 1, 2).uniform_(generator=generator)
+        uniforms = (shifts + steps * steps.new_tensor([1 / size, GOLDEN])).frac().flatten(0, 1)
         points = self.distribution.from_uniforms(uniforms, generator)
         log_weights = -self.distribution.log_ratio(points)
         return Candidates(points, log_weights, torch.zeros_like(log_weights))
 
 
-def plan_measuring(search: Search) -> Plan:
+def plan_measuring(search: Search, *, gradients: bool) -> Plan:
     """A round whose planes and shares are fitted to the earlier ones."""
     context, planes, is_flat = search.context, search.planes, False
     earlier = [r for r in context.rounds if is_measuring(r)]
-    size = max(2 * sum(map(len, earlier)), min(TRIAL_RUNS, context.remaining / 4))
-    size = min(size, 2 * largest_round(context.inputs.dimension))
+    size = max(2 * sum(map(len, earlier)), min(TRIAL_RUNS, TRIAL_SHARE * context.remaining))
+    most = MOST_NUMBERS // context.inputs.dimension
+    size = min(size, most, 2 * largest_round(context.inputs.dimension))
     size = REPLICATES * math.ceil(size / REPLICATES)
     runs = schedule.whole_batches(size, context.remaining, context.batch)
 
-    while len(earlier) > 1 and sum(map(len, earlier[:-1])) > MOST_RUNS:
-        del earlier[-1]
+    while sum(map(len, earlier[1:])) >= min(most, MOST_RUNS):
+        del earlier[0]
     if earlier:
         sample = search.sample(earlier)
         is_flat = misjudged_share(planes, sample) < FLAT
@@ -82,7 +85,7 @@ def plan_measuring(search: Search) -> Plan:
         mixture.shares = _fitted_shares(mixture, *failures, is_flat=is_flat)
 
     # A larger round is better stratified, and has better shares.
-    is_ready = len(failures[0]) >= MIN_FAILURES if earlier else runs < TRIAL_RUNS
+    is_ready = bool(earlier) and len(failures[0]) >= MIN_FAILURES
     efficiency = is_ready * min(1.0, math.sqrt(2 * runs / context.remaining))
     draws = draw_runs(HalfSpaces(mixture), runs, context.generator)
     plan = draws.plan(pooling_weight(context, runs, efficiency))
@@ -91,7 +94,11 @@ def plan_measuring(search: Search) -> Plan:
         0.0 if is_flat else min(estimator.failure_probability(context.rounds, context.event).cov, 1)
     )
     return replace(
-        plan, proposal=mixture, notes=(UNFINISHED,) * search.is_open, unseen_share=missing
+        plan,
+        proposal=mixture,
+        notes=(UNFINISHED,) * search.is_open,
+        unseen_share=missing,
+        wants_gradients=gradients and (search.can_learn or not is_flat),
     )
 
 

@@ -8,7 +8,7 @@ from cesis_torch.estimation import estimator
 from cesis_torch.estimation.event import Expectation
 from cesis_torch.estimation.records import Event, Plan, Round
 from cesis_torch.methods.adaptive import active, collapse
-from cesis_torch.methods.adaptive.evidence import gather, noise_level, training_set
+from cesis_torch.methods.adaptive.evidence import MOST_INPUTS, gather, noise_level, training_set
 from cesis_torch.methods.adaptive.modes.cases import Cases
 from cesis_torch.methods.adaptive.modes.measure import plan_measuring
 from cesis_torch.methods.adaptive.modes.search import (
@@ -70,7 +70,7 @@ def plan_by_modes(context: Context, spread: float, *, gradients: bool) -> Plan |
     if (plan := search.plan()) is None:
         if not len(search.planes.cases) or _should_learn(search):
             return None
-        plan = plan_measuring(search)
+        return plan_measuring(search, gradients=gradients)
     return replace(plan, wants_gradients=gradients)
 
 
@@ -101,7 +101,7 @@ def _is_affordable(context: Context, *, gradients: bool) -> bool:
 
 def _is_a_passage(context: Context) -> bool:
     """Whether one filter along a long sequence gives all of its thousands of design points."""
-    if context.inputs.dimension <= LONG or not context.uses("first-passage"):
+    if not LONG < context.inputs.dimension <= MOST_INPUTS or not context.uses("first-passage"):
         return False
     if len(context.rounds) > 1:
         return PASSAGE.read(context) is not None
@@ -119,7 +119,11 @@ def _should_learn(search: Search) -> bool:
     learning, event = for_learning(context), context.event
     measured = [r for r in learning.rounds if is_measuring(r)]
     if not (measured or search.has_several_modes):
-        return len(learning.rounds) > 1 or noise_level(context) > 0 or active.suits(learning)
+        return (
+            len(learning.rounds) > 1
+            or (search.can_learn and noise_level(context) > 0)
+            or active.suits(learning)
+        )
     if len(measured) < TRIAL_ROUNDS or (variance := _run_variance(measured[-1], event)) < POOR:
         return False
     learnt = [r for r in learning.rounds[1:] if not is_measuring(r)]

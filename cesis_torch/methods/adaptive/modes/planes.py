@@ -73,15 +73,16 @@ class Sample(NamedTuple):
         return Sample(self.points[rows], self.cases[rows], self.margins[rows], gradients)
 
 
-def sample_of(rounds: Sequence[Round], event: Event, cases: Cases) -> Sample:
+def sample_of(rounds: Sequence[Round], event: Event, cases: Cases, *, gradients: bool) -> Sample:
     points, table = torch.cat([r.plan.points for r in rounds]), [r.runs for r in rounds]
     if isinstance(event, SystemEvent):
         margins = torch.cat([event.margins(runs) for runs in table])
     else:
         margins = torch.cat([event.severity(runs) for runs in table])[:, None] - event.level
-    each = [runs.gradients for runs in table if runs.gradients is not None]
-    gradients = cases.freed(event.sign * torch.cat(each)) if len(each) == len(table) else None
-    return Sample(cases.freed(points), cases.around(points), margins, gradients)
+    each = [runs.gradients for runs in table if gradients and runs.gradients is not None]
+    slopes = cases.freed(torch.cat(each)).mul_(event.sign) if len(each) == len(table) else None
+    around = cases.around(points)
+    return Sample(cases.freed(points), around, margins, slopes)
 
 
 def misjudged_share(planes: Planes, runs: Sample) -> float:

@@ -20,7 +20,7 @@ from torch.special import ndtr, ndtri
 from cesis_torch.estimation.records import Plan, Round
 from cesis_torch.methods.adaptive import schedule
 from cesis_torch.methods.adaptive.collapse import is_scarce
-from cesis_torch.methods.adaptive.evidence import noise_level
+from cesis_torch.methods.adaptive.evidence import MOST_INPUTS, noise_level
 from cesis_torch.methods.adaptive.modes import trails
 from cesis_torch.methods.adaptive.modes.cases import Cases
 from cesis_torch.methods.adaptive.modes.planes import NEAR, Planes, Sample, sample_of
@@ -79,7 +79,8 @@ class Search:
         self.widest, self.reach = WIDEST * spread, min(2 * WIDEST * spread, FARTHEST)
         self.step = min(max(STEP_A_NOISE * math.sqrt(noise_level(context)), LEAST_STEP), 1.0)
         self.slope_runs = slope_runs(context, gradients=gradients)
-        self.can_learn = (gradients or not is_scarce(context)) and self.cases.are_common
+        is_ample = context.inputs.dimension <= MOST_INPUTS and (gradients or not is_scarce(context))
+        self.can_learn = is_ample and self.cases.are_common
         self.may_give_way = (
             self.can_learn and sum(map(is_measuring, context.rounds)) <= TRIAL_ROUNDS
         )
@@ -91,7 +92,7 @@ class Search:
             self._read(context.rounds[own[-1]])
             for later in context.rounds[own[-1] + 1 :]:
                 if is_measuring(later):
-                    self._suspect(self.sample([later]))
+                    self._suspect(self.sample([later], gradients=False))
 
     @property
     def planes(self) -> Planes:
@@ -146,8 +147,8 @@ class Search:
         state = SEARCH.write(Stored(*trails.packed(ordered), *counts))
         return replace(Plan.for_teaching(points), state=state)
 
-    def sample(self, rounds: Sequence[Round]) -> Sample:
-        return sample_of(rounds, self.context.event, self.cases)
+    def sample(self, rounds: Sequence[Round], *, gradients: bool = True) -> Sample:
+        return sample_of(rounds, self.context.event, self.cases, gradients=gradients)
 
     def wide_scales(self) -> Tensor:
         """For each case, the scale at which a sweep would hit a mode that matters."""
@@ -162,7 +163,7 @@ class Search:
         first = self.context.rounds[0]
         ordinary = first.plan.points.norm(dim=1).argsort()[: math.ceil(len(first) / 3)]
         worst = ordinary[self.context.event.severity(first)[ordinary].argmax()]
-        point = self.cases.freed(first.plan.points[worst])
+        point = self.cases.freed(first.plan.points[worst].clone())
         return [Trail(point, point, Stage.START, n, 0) for n in range(len(self.cases.bounds))]
 
     def _patience(self) -> int:
