@@ -224,8 +224,8 @@ def along(
 ) -> None:
     """A sweep's curve, with the names of both axes, and the point at which it meets a target."""
     x, seen = curve.parameter, np.where(curve.probability > 0, curve.probability, np.nan)
-    band = (np.where(curve.supported, end, np.nan) for end in (curve.low, curve.high))
-    ax.fill_between(x, *band, color=MAIN, alpha=0.2, lw=0, label="95% interval")
+    low, high = (np.where(curve.supported, end, np.nan) for end in (curve.low, curve.high))
+    ax.fill_between(x, low, high, color=MAIN, alpha=0.2, lw=0, label="95% interval")
     ax.plot(x, np.where(curve.supported, seen, np.nan), color=MAIN, label="estimate")
     if not curve.supported.all():
         ax.plot(x, seen, ":", color=ALARM, zorder=1, label="not supported")

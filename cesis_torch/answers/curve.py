@@ -18,6 +18,7 @@ from cesis_torch.answers import display
 from cesis_torch.estimation import diagnostics, estimator
 from cesis_torch.estimation.probability import DEGENERATE, Reporter
 
+NEAR_MISSES = 2  # The last stratum to reach a level, and the next, since their order is uncertain.
 EXTRAPOLATION = 10.0  # A surrogate is believed at levels up to so many times rarer than any run.
 
 
@@ -182,9 +183,23 @@ class Curve:
         if severity >= _just_below(self._event.level) and not self._reliable:
             return False
         rounds, event = self._reporter.question(self._event.sign * severity)
-        even = diagnostics.is_even(estimator.failure_log_weights(rounds, event), self._fewest)
+        log_weights = estimator.failure_log_weights(rounds, event)
+        if severity < self._event.level and any(r.plan.expected is not None for r in rounds):
+            log_weights = torch.cat([log_weights, self._near_misses(severity)])
+        even = diagnostics.is_even(log_weights, self._fewest)
         estimate = self._reporter.estimate(event.threshold)
         return even and estimate.has_enough_hits and estimate.value >= self._rarest
+
+    def _near_misses(self, severity: float) -> Tensor:
+        """The log weights of the runs just short of a level, which might as well have passed it.
+
+        Strata are coarse on the safe side, and one across the level may hold most of its mass.
+        """
+        rounds = self._reporter.balanced
+        log_weights = torch.cat(estimator.pooled_log_weights(rounds))
+        each = torch.cat([self._event.severity(r) for r in rounds])
+        short = (each <= severity) & (log_weights > -math.inf)
+        return log_weights[short][each[short].argsort(descending=True)[:NEAR_MISSES]]
 
     @cached_property
     def _rarest(self) -> float:

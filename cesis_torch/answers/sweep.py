@@ -30,7 +30,7 @@ from cesis_torch.methods.adaptive.sweeping import END
 from cesis_torch.storage.record import StudyRecord
 
 GRID = 9  # Values at which a target is first looked for. Each costs a pass over the population.
-NEWTON_STEPS, SETTLED = 5, 0.1  # The last step, in standard errors.
+REFINEMENTS = 6
 WIDE = 5.0  # The ratio of a range's ends from which a model is mostly simpler in its logarithm.
 CONFIDENCE = 0.95
 
@@ -116,7 +116,8 @@ class SweptReading:
         rows = [self._at(value) for value in given.ravel().tolist()]
         fields = "probability", "std_error", "low", "high", "supported"
         columns = (np.reshape([getattr(row, f) for row in rows], given.shape) for f in fields)
-        return Chance(*(c if given.ndim else c.item() for c in (given, *columns)))
+        parts: list[Any] = [c if given.ndim else c.item() for c in (given, *columns)]
+        return Chance(*parts)
 
     def ratio(self, value: float, other: float) -> Figure:
         pair = self._checked([value, other]).tolist()
@@ -134,30 +135,38 @@ class SweptReading:
         )
 
     def solve(self, probability: float, between: ArrayLike | None) -> Figure:
-        """Newton's method on the reliability index, with the slope of its curve through a grid."""
+        """The root of a curve through the reliability indices on a grid, which is refined there."""
         if not 0 < probability < 1:
             raise ValueError(
                 f"The target must be a probability, such as 1e-4; got {probability!r}."
             )
         low, high = self._bounds if between is None else np.sort(self._checked(between))
         grid = self.at(Bounds(low, high).grid(GRID))
-        wanted, indices = _probit(probability), _probit(grid.probability)
-        curve = PchipInterpolator(grid.parameter, indices - wanted)
-        value = self._only(curve.roots(extrapolate=False), probability, grid)
-        slope = float(curve(value, 1)) or math.nan
+        wanted, known = (
+            _probit(probability),
+            dict(zip(grid.parameter, grid.probability, strict=True)),
+        )
+
+        def curve() -> PchipInterpolator:
+            values, chances = np.array(sorted(known.items())).T
+            return PchipInterpolator(values, _probit(chances) - wanted)
+
+        value = self._only(curve().roots(extrapolate=False), probability, grid)
         spacing = float(np.interp(value, grid.parameter[1:], np.diff(grid.parameter)))
-        for _ in range(NEWTON_STEPS):
-            there = self._at(value)
-            index = _probit(there.probability)
-            error = there.std_error / abs(slope) * math.sqrt(2 * math.pi) * math.exp(index**2 / 2)
-            step = np.nan_to_num(np.clip((wanted - index) / slope, -spacing / 2, spacing / 2))
-            value = float(np.clip(value + step, low, high))
-            if abs(step) <= SETTLED * error:
+        for _ in range(REFINEMENTS):
+            there, slope = self._at(value), float(curve()(value, 1)) or math.nan
+            if is_met := abs(there.probability - probability) <= there.std_error:
                 break
+            known[value] = float(there.probability)
+            roots = curve().roots(extrapolate=False)
+            value = float(roots[np.nanargmin(abs(roots - value))])
+        index = _probit(there.probability)
+        error = there.std_error / abs(slope) * math.sqrt(2 * math.pi) * math.exp(index**2 / 2)
+        value += is_met * np.nan_to_num((wanted - index) / slope)
         ends = sorted(value + (index - _probit(end)) / slope for end in (there.low, there.high))
         # On a flat stretch the slope says little about how far off the value may be.
-        supported = bool(there.supported and abs(step) <= error <= spacing)
-        return Figure(value, float(error), float(ends[0]), float(ends[1]), supported)
+        supported = bool(there.supported and is_met and error <= spacing)
+        return Figure(float(value), float(error), float(ends[0]), float(ends[1]), supported)
 
     def _only(self, roots: NDArray[np.float64], probability: float, grid: Chance) -> float:
         name, (low, high) = self._name, grid.parameter[[0, -1]]

@@ -117,7 +117,7 @@ def _row(studies: list[list[Verdict]]) -> list[str]:
     holds = [verdict.holds for verdict in every if verdict.supported]
     worst = [max(v.error for v in s if v.supported) for s in studies if any(v.supported for v in s)]
     errors = np.quantile(worst or [math.nan], [0.5, 0.9, 1])
-    shares = len(holds) / len(every), np.mean(holds or [math.nan])
+    shares = len(holds) / len(every), np.mean(holds) if holds else math.nan
     return [*(f"{error:.2%}" for error in errors), *(f"{share:.0%}" for share in shares)]
 
 

@@ -108,6 +108,27 @@ def test_with_noise_no_level_seems_surer_than_the_estimate():
     assert found.surrogate.predict({"x": found.design_point()["x"]}).noise > 0
 
 
+@pytest.mark.parametrize("seed", [1, 12, 17])
+def test_a_kink_beside_the_threshold_is_within_the_errors(seed):
+    """With the posterior's own draws, these curves were off by over three errors."""
+    design = DESIGNS["yielding"](np.random.default_rng(seed))
+    found = cesis.estimate(design.model, 1.0, budget=100, seed=seed)
+    curve = found.exceedance(np.linspace(0.8, 1.2, 21))
+    truth = np.array([design.chance(level) for level in curve.levels])
+    wide = found.exceedance(curve.levels, confidence=0.999)
+    assert curve.supported.sum() >= 3
+    assert ((wide.low < truth) & (truth < wide.high))[curve.supported].all()
+
+
+def test_coarse_strata_support_no_level_that_they_get_wrong():
+    design = DESIGNS["kinks"](np.random.default_rng(5))
+    found = cesis.estimate(design.model, 1.0, budget=1600, vectorized=True, seed=5)
+    curve = found.exceedance(np.linspace(0.85, 1.0, 16), confidence=0.9999)
+    truth = np.array([design.chance(level) for level in curve.levels])
+    assert (curve.rests_on, curve.supported[-1]) == ("runs", True)
+    assert ((curve.low < truth) & (truth < curve.high))[curve.supported].all()
+
+
 def test_the_corner_of_a_parallel_system_is_its_design_point():
     def both():
         a, b = (pyro.sample(name, dist.Normal(0.0, 1.0)) for name in "ab")

@@ -21,7 +21,8 @@ STEPS, SETTLED = 40, 1e-6
 
 def emulated_design_point(population: Population, inputs: InputMap) -> DesignPoint:
     left = population.points[population.failed[: len(population.points)]]
-    nearest, found = float(left.norm(dim=1).min()), []
+    nearest = float(left.norm(dim=1).min())
+    found: list[Tensor] = []
     while len(left) and len(found) < MAX_REGIONS:
         start = left[left.norm(dim=1).argmin()]
         found.append(_nearest_failure(population, start, 0))
@@ -34,8 +35,8 @@ def emulated_design_point(population: Population, inputs: InputMap) -> DesignPoi
     errors = (values[1:] - values[0]).square().mean(0).sqrt()
     swing = float((points[1:] - best).square().mean(0).max().sqrt())
     supported = swing <= MOST_SWING and (1 - SLACK) * float(best.norm()) <= nearest
-    parts = (part.numpy(force=True) for part in (best, values[0], errors))
-    return DesignPoint.of(population.record.layout, *parts, supported, "surrogate")
+    point, value, error = (part.numpy(force=True) for part in (best, values[0], errors))
+    return DesignPoint.of(population.record.layout, point, value, error, supported, "surrogate")
 
 
 def _nearest_failure(population: Population, start: Tensor, column: int) -> Tensor:

@@ -9,11 +9,15 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import avg_pool1d, pad
 
 from cesis_torch.answers.surrogate.noise_law import fit_noise_laws
+from cesis_torch.estimation.adoption import PROPOSAL_RECIPE
 from cesis_torch.estimation.event import Event, SystemEvent
+from cesis_torch.estimation.records import Plan
 from cesis_torch.methods.adaptive.active import SLIGHT_NOISE
 from cesis_torch.methods.adaptive.evidence import TrainingSet, training_set
 from cesis_torch.methods.adaptive.recipe import Recipe
@@ -27,6 +31,7 @@ from cesis_torch.storage.record import StudyRecord
 
 DRAWS = 16  # Of the error. They give a standard error to within a fifth of itself.
 ANCHORS = 64  # Points at which the draws are exact, one more than a quadratic in 10 inputs needs.
+NEIGHBOURS = 7  # Runs, in the order of their outputs, whose leave-one-out errors are averaged.
 # Noise leaves the kernel itself in doubt, which a posterior omits. Without this factor on the
 # draws, a noisy sweep's intervals held 9 times in 10.
 NOISY_DOUBT = 1.3
@@ -56,10 +61,16 @@ class Response:
         return self.event.sign * self.scale.severity(self.process.kernel.unwarped(margins))
 
 
+def last_own_plan(record: StudyRecord) -> Plan:
+    """The method's, in a study that also drew from a user's proposal."""
+    plans = [r.plan for r in record.rounds]
+    return next((p for p in reversed(plans) if p.recipe != PROPOSAL_RECIPE), plans[-1])
+
+
 def obstacle(record: StudyRecord) -> str | None:
     """Why a study has no emulator, if it has none."""
     event = record.event
-    if record.rounds[-1].plan.recipe not in (Recipe.ACTIVE_LEARNING, Recipe.NOISY_PROCESS):
+    if last_own_plan(record).recipe not in (Recipe.ACTIVE_LEARNING, Recipe.NOISY_PROCESS):
         return (
             "its study did not end with a Gaussian process. The default method fits one to up to "
             "20 continuous inputs, if the output has no noise or the runs are at most 500"
@@ -93,7 +104,7 @@ class Emulator:
             else:
                 last = kernel_slot(place).read(context)
                 fit = fit_kriging(runs, part.level, last, afresh=True, swept=swept)
-                trend = _with_draws(fit.process, anchors, generator)
+                trend = _exact_draws(fit.process, anchors, generator)
                 self.responses.append(Response(part, fit.process, fit.scale, trend))
         residuals = [r.residuals for r in self.responses if r.residuals is not None]
         self._mixing = _mixing(residuals) if residuals else anchors.new_zeros(0, 0)
@@ -118,15 +129,40 @@ class Emulator:
         return torch.stack([r.output(margins[..., j]) for j, r in enumerate(self.responses)], -1)
 
 
-def _with_draws(
-    process: Process, anchors: Tensor, generator: torch.Generator, spread: float = 1.0
+def _exact_draws(
+    process: Process, anchors: Tensor, generator: torch.Generator
 ) -> Callable[[Tensor], Tensor]:
-    normals = anchors.new_empty(len(anchors), DRAWS).normal_(std=spread, generator=generator)
+    """The posterior's draws, widened for kinks, which is all that makes such a process unsure.
+
+    A kernel misjudges a kink alike all along it. So a draw also errs by one sign at all points on
+    either side of the threshold; and by as much more as the runs at about that level did.
+    """
+    normals = anchors.new_empty(len(anchors) + 1, DRAWS).normal_(generator=generator)
+    paths = process.paths(anchors, normals[1:])
+    left_out, variance = process.leave_one_out()
+    levels, order = process.targets.sort()
+    squares = ((process.targets - left_out).square() / variance)[order]
+    local = avg_pool1d(squares[None], NEIGHBOURS, 1, NEIGHBOURS // 2, count_include_pad=False)[0]
+    known = levels.numpy(force=True), local.sqrt().clamp(min=1).numpy(force=True)
+
+    def columns(points: Tensor) -> Tensor:
+        mean, spread, units = paths(points)
+        factors = mean.new_tensor(np.interp(mean.numpy(force=True), *known))
+        units = units + normals[0] * (mean / spread).tanh()
+        return mean + pad(factors * spread * units, (1, 0))
+
+    return columns
+
+
+def _noisy_draws(
+    process: Process, anchors: Tensor, generator: torch.Generator
+) -> Callable[[Tensor], Tensor]:
+    normals = anchors.new_empty(len(anchors), DRAWS).normal_(std=NOISY_DOUBT, generator=generator)
     paths = process.paths(anchors, normals)
 
     def columns(points: Tensor) -> Tensor:
-        mean, errors = paths(points)
-        return mean[:, None] + torch.nn.functional.pad(errors, (1, 0))
+        mean, spread, units = paths(points)
+        return mean + pad(spread * units, (1, 0))
 
     return columns
 
@@ -139,14 +175,14 @@ def _noisy(
     # Only a second fit weighs each run by the size of its noise.
     fit = fit_noisy_process(*data, first._replace(runs=0 * first.runs), swept=swept)
     laws = fit_noise_laws(fit.residuals, DRAWS, generator)
-    log_sizes = _with_draws(fit.spread, anchors, generator, NOISY_DOUBT)
+    log_sizes = _noisy_draws(fit.spread, anchors, generator)
 
     def noise(points: Tensor, normals: Tensor) -> Tensor:
         sizes = fit.offset + log_sizes(points)
         # Beyond the runs the best guess is held, and the doubt about it is not.
         return (sizes - sizes[:, :1] + sizes[:, :1].clamp(*fit.bounds)).exp() * laws(normals)
 
-    trend = _with_draws(fit.mean, anchors, generator, NOISY_DOUBT)
+    trend = _noisy_draws(fit.mean, anchors, generator)
     return Response(event, fit.mean, fit.scale, trend, noise, fit.residuals)
 
 

@@ -19,7 +19,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from cesis_torch.answers.surrogate.emulator import DRAWS, Emulator
+from cesis_torch.answers.surrogate.emulator import DRAWS, Emulator, last_own_plan
 from cesis_torch.estimation import estimator
 from cesis_torch.estimation.estimator import Estimate
 from cesis_torch.estimation.records import Plan, Round
@@ -132,7 +132,7 @@ def populate(
     """``measured`` is the runs' estimate of the probability, under a sweep's ``balance``."""
     generator = torch.Generator(record.rounds[0].plan.points.device).manual_seed(1)
     size = ROUGH_REPLICATE if measured.cov > ROUGH else REPLICATE
-    points, log_weights = _draw(emulator, record.rounds[-1].plan.proposal, balance, size, generator)
+    points, log_weights = _draw(emulator, last_own_plan(record).proposal, balance, size, generator)
     replicates = torch.arange(DRAWS, device=points.device).repeat_interleave(size)
     log_weights = log_weights - math.log(size)
     raw = Population(emulator, record, points, log_weights, replicates, points.new_zeros(1 + DRAWS))

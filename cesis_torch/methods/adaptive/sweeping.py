@@ -68,6 +68,8 @@ def _check(context: Context) -> None:
             "A sweep needs an output that tells how near a run came to failing, and the first "
             f"{len(rounds[0])} runs gave at most two values. Return a margin. Or: {REMEDY}"
         )
+    if len(rounds) == context.inputs.dimension == 1 and not active.scatter(context):
+        raise ValueError("The model shows no randomness. Draw its inputs with pyro.sample.")
 
 
 def _with_ends(plan: Plan) -> Plan:

@@ -113,6 +113,24 @@ def kinks(rng: np.random.Generator) -> Design:
     return Design(model, chance, ("spread", "mean"), ("x",), float(distances[0]), point)
 
 
+def yielding(rng: np.random.Generator) -> Design:
+    """A response whose slope changes up to fourfold, within a decade of P from the threshold."""
+    axis, distance = orthonormal(rng, int(rng.integers(1, 7)), 1)[:, 0], rng.uniform(3.2, 5)
+    knee, change = distance + rng.uniform(-0.5, 0.5), 4 ** rng.uniform(-1, 1) - 1
+    at_threshold = distance + change * max(distance - knee, 0)
+
+    def model(depth: float = 1, spread: float = 1, mean: float = 1) -> Tensor:
+        z = _normals(axis, spread, mean) @ axis / depth
+        return (z + change * (z - knee).clamp(min=0)) / at_threshold
+
+    def chance(level: float, depth: float = 1, spread: float = 1, mean: float = 1) -> float:
+        z = level * at_threshold - change / (1 + change) * max(level * at_threshold - knee, 0)
+        return float(stats.norm.sf(depth * z, mean - 1, spread))
+
+    point = {"x": distance * axis.numpy()}
+    return Design(model, chance, ("spread", "mean"), ("x",), distance, point)
+
+
 def noise(rng: np.random.Generator) -> Design:
     """A bent trend, with normal, Gumbel, Laplace or Student noise whose size changes along it."""
     axis = orthonormal(rng, int(rng.integers(1, 7)), 1)[:, 0]
@@ -143,4 +161,10 @@ def _normals(axis: Tensor, spread: float, mean: float) -> Tensor:
     return pyro.sample("x", dist.Normal((mean - 1) * axis, spread).to_event(1))
 
 
-DESIGNS = {"beam": beam, "paraboloid": paraboloid, "kinks": kinks, "noise": noise}
+DESIGNS = {
+    "beam": beam,
+    "paraboloid": paraboloid,
+    "kinks": kinks,
+    "yielding": yielding,
+    "noise": noise,
+}

@@ -143,12 +143,12 @@ class Process:
         whitened = self.kernel.between(features, self._features) @ self._whiten
         return self.kernel.between(features, features) - whitened @ whitened.T
 
-    def paths(self, anchors: Tensor, normals: Tensor) -> Callable[[Tensor], tuple[Tensor, Tensor]]:
-        """A function that gives the ``(n,)`` mean and ``(n, k)`` smooth draws of its error.
+    def paths(self, anchors: Tensor, normals: Tensor) -> Callable[[Tensor], list[Tensor]]:
+        """A function that gives the ``(n, 1)`` mean and spread, and ``(n, k)`` smooth unit errors.
 
         Each is the error's regression on its values at the ``(m, d)`` anchors, which the ``(m, k)``
-        normals decide. It is scaled up to the whole variance at each point, so what the anchors do
-        not explain counts as correlated too, and never averages out over many points.
+        normals decide. It is scaled to a variance of 1 at each point, so what the anchors do not
+        explain counts as correlated too, and never averages out over many points.
         """
         features = self.kernel.features(anchors)
         whitened = self.kernel.between(features, self._features) @ self._whiten
@@ -157,19 +157,19 @@ class Process:
         factor = _factor(correlation.clamp(-1, 1).fill_diagonal_(1), ANCHOR_NUGGET)
         loadings = torch.linalg.solve_triangular(factor, (1 / spreads).diag(), upper=False).T
 
-        def block(points: Tensor) -> tuple[Tensor, Tensor]:
+        def block(points: Tensor) -> tuple[Tensor, Tensor, Tensor]:
             own = self.kernel.features(points)
             cross, prior = self.kernel.between(own, self._features), self.kernel.diagonal(own)
             known = cross @ self._whiten
             shape = self.kernel.between(own, features).addmm_(known, whitened.T, alpha=-1)
             variance = (prior - known.square_().sum(1)).maximum(JITTER * prior)
             spread = (variance + self.kernel.units.guesswork(points) ** 2).sqrt()
-            return cross @ self._weights, spread[:, None] * (normalize(shape @ loadings) @ normals)
+            mean = cross @ self._weights[:, None]
+            return mean, spread[:, None], normalize(shape @ loadings) @ normals
 
-        def at(points: Tensor) -> tuple[Tensor, Tensor]:
+        def at(points: Tensor) -> list[Tensor]:
             blocks = map(block, points.split(max(256, BLOCK_NUMBERS // len(self.targets))))
-            means, errors = map(torch.cat, zip(*blocks, strict=True))
-            return means, errors
+            return list(map(torch.cat, zip(*blocks, strict=True)))
 
         return at
 
