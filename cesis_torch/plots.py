@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import difflib
 import math
+import re
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -44,13 +45,12 @@ def convergence(result: ResultLike, *, ax: Axes | None = None) -> Axes:
     """
     ax = axes_for(ax, result.reliable)
     rounds, event, history = result.record.rounds, result.record.event, result.history
-    learning, forecasts = only_learn(history), []
-    if learning:
-        early = [row for row in history if row["surrogate_probability"]]
-        forecasts = [row["surrogate_probability"] or math.nan for row in early]
+    early = [r for r in history if r["surrogate_probability"] and r["level"] == event.threshold]
+    forecasts = [row["surrogate_probability"] or math.nan for row in early]
+    if early:
         label = "surrogate, unchecked"
         ax.plot([row["total_runs"] for row in early], forecasts, ".--", color=MUTED, label=label)
-    history = history[min(learning, len(history) - 1) :]
+    history = history[min(only_learn(history), len(history) - 1) :]
     runs = [row["total_runs"] for row in history]
     low, high = zip(
         *(Reporter(rounds[: row["round"] + 1], event).interval() for row in history), strict=True
@@ -73,7 +73,7 @@ def convergence(result: ResultLike, *, ax: Axes | None = None) -> Axes:
     if above := [at for at, value in zip(runs, pooled, strict=True) if value > edge]:
         ax.plot(above, [edge] * len(above), "^", color=MAIN, clip_on=False, label="off the scale")
     ax.set(xlabel="simulator runs")
-    ax.set_ylabel(event.symbol, parse_math=False, wrap=True)
+    ax.set_ylabel(quantity(result), parse_math=False, wrap=True)
     ax.legend()
     return ax
 
@@ -236,6 +236,12 @@ def along(
     ax.set_xlabel(labels[0], parse_math=False)
     ax.set_ylabel(labels[1], parse_math=False, wrap=True)
     ax.legend()
+
+
+def quantity(result: ResultLike) -> str:
+    """Such as ``P(Y > 3)``, with the output's own name if it has one."""
+    name = result.record.settings.get("output") or "Y"
+    return re.sub(r"\bY\b", lambda _: name, result.record.event.symbol, count=1)
 
 
 def output_name(result: ResultLike, place: int, default: str = "Y") -> str:

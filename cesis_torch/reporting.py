@@ -5,7 +5,6 @@ from __future__ import annotations
 import importlib.util
 import io
 import math
-import re
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import replace
@@ -35,11 +34,7 @@ def write_report(
         # Any other file may be a sheet with outputs that are nowhere else.
         if start not in (b"", b"<!DOCTYPE html>") and path.suffix.lower() not in (".html", ".htm"):
             raise ValueError(f"{path} is no HTML page. Give the report a path of its own.")
-    if name := result.record.settings.get("output"):
-        summary = {
-            **summary,
-            "quantity": re.sub(r"\bY\b", lambda _: name, summary["quantity"], count=1),
-        }
+    summary = {**summary, "quantity": plots.quantity(result)}
     sections = _sections(result, summary, simulator)
     text = page.page(report.headline(summary), sections, alarm=not result.reliable)
     path.write_text(text, encoding="utf-8", errors="replace")
@@ -82,7 +77,8 @@ def _sections(
 def _model(result: ResultLike, simulator: Simulator | None) -> Iterator[str]:
     record = result.record
     function = getattr(simulator and simulator.model, "func", simulator and simulator.model)
-    returned = f"Y, which {getattr(function, '__name__', 'the model')} returns"
+    name = getattr(function, "__name__", "")
+    returned = f"Y, which {name if name.isidentifier() else 'the model'} returns"
     outputs = (plots.output_name(result, j, returned) for j in range(len(record.event.names)))
     yield page.paragraph(f"Output: {display.listed(list(outputs))}.")
     try:
@@ -102,8 +98,10 @@ def _rounds(result: ResultLike) -> str:
             figures = (
                 (math.nan, "") if guess is None else (float(f"{guess:.2g}"), "surrogate, unchecked")
             )
-        rows.append([row["round"], row["runs"], row["broken"], row["share"], *figures])
-    header = "round", "runs", "broken", "pooling weight", "estimate so far", "error"
+        rows.append(
+            [row["round"], row["runs"], row["broken"], row["share"], row["level"], *figures]
+        )
+    header = "round", "runs", "broken", "pooling weight", "aimed at", "estimate so far", "error"
     return display.table(header, rows)
 
 

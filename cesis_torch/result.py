@@ -18,7 +18,7 @@ from torch.distributions import Distribution
 from cesis_torch.answers import broken, means, measures, report, reweighting, tables
 from cesis_torch.answers.cases import Case, rank_cases
 from cesis_torch.answers.columns import Columns
-from cesis_torch.answers.curve import Curve, Exceedance, Quantile
+from cesis_torch.answers.curve import Exceedance, Quantile
 from cesis_torch.answers.design_point import DesignPoint
 from cesis_torch.answers.display import Rows, basis_of
 from cesis_torch.answers.failures import Drivers, FailedRuns, require_some
@@ -207,14 +207,13 @@ class Result:
         By default the levels run from the output's median to the worst output seen. Among several
         outputs, ``output`` names one, here and in :meth:`quantile` and :meth:`expected_shortfall`.
         """
-        curve = self._curve(output)
-        return curve.exceedance(curve.spanning_levels() if levels is None else levels, confidence)
+        return self._reading.exceedance(self._place_of(output), levels, confidence)
 
     def quantile(
         self, p: float, *, confidence: float = 0.95, output: str | int | None = None
     ) -> Quantile:
         """The level that is passed with probability ``p``, on the study's tail."""
-        return self._curve(output).quantile(float(p), confidence)
+        return self._reading.quantile(self._place_of(output), float(p), confidence)
 
     def modes(self) -> Modes:
         """Each output's own chance of failing, and its share of the system's failures."""
@@ -400,9 +399,6 @@ class Result:
         """A single output also goes by the name of the site that the study read it from."""
         is_own = isinstance(output, str) and output == self.record.settings.get("output")
         return self._event.place_of(None if is_own else output)
-
-    def _curve(self, output: str | int | None) -> Curve:
-        return self._reading.curve(self._place_of(output))
 
     @cached_property
     def _reading(self) -> Reading:

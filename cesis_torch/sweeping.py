@@ -112,7 +112,7 @@ class Sweep:
         curve = self.at(self.bounds.grid(2 * GRID - 1))
         met = None if target is None else (self.solve(target).value, target)
         ax = plots.axes_for(ax, self.reliable)
-        plots.along(curve, (self.name, self.result.record.event.symbol), met, ax)
+        plots.along(curve, (self.name, plots.quantity(self.result)), met, ax)
         ax.set_xscale("log" if self.bounds.is_logarithmic else "linear")
         return ax
 
@@ -143,7 +143,7 @@ class Sweep:
         return cls(Result.load(path))
 
     def __repr__(self) -> str:
-        title = f"{self.result.record.event.symbol} against {self.name}, from {self.runs:,} runs"
+        title = f"{plots.quantity(self.result)} against {self.name}, from {self.runs:,} runs"
         rows = self.at(self.bounds.grid(GRID)).rows()
         rows = [{self.name: row.pop("parameter")} | row for row in rows]
         notes = report.warning_lines({"warnings": list(map(vars, self._reading.notes))})

@@ -17,8 +17,8 @@ from torch import Tensor
 from cesis_torch.answers import display
 from cesis_torch.estimation import diagnostics, estimator
 from cesis_torch.estimation.probability import DEGENERATE, Reporter
+from cesis_torch.methods.adaptive.recipe import Recipe
 
-NEAR_MISSES = 2  # The last stratum to reach a level, and the next, since their order is uncertain.
 EXTRAPOLATION = 10.0  # A surrogate is believed at levels up to so many times rarer than any run.
 
 
@@ -73,14 +73,12 @@ class Curve:
         *,
         aimed: bool = True,
         runs: Curve | None = None,
-        anchored: bool = False,
     ) -> None:
         """Runs that were not ``aimed`` at this output may have seen only one of its sides.
 
-        A surrogate's curve has that of the real ``runs``, and may be ``anchored`` to it at the
-        threshold, where it then gives their figures.
+        A surrogate's curve has that of the real ``runs``, which bound how far it is believed.
         """
-        self._runs, self._anchored = runs or self, anchored
+        self._runs = runs or self
         self._fewest = diagnostics.MIN_EFFECTIVE_FAILURES * (1 if aimed else 4)
         self._reporter = reporter
         self._rounds, self._event = reporter.question()
@@ -117,10 +115,9 @@ class Curve:
             raise ValueError("levels holds NaN. Give numbers in the output's own units.")
         rows = np.empty((5, levels.size))
         for index, severity in enumerate((self._event.sign * levels).ravel().tolist()):
-            curve = self._runs if self._anchored and severity == self._event.level else self
-            estimate = curve._reporter.estimate(self._event.sign * severity)
+            estimate = self._reporter.estimate(self._event.sign * severity)
             rows[:2, index] = estimate.value, estimate.std_error
-            rows[2:, index] = *curve._interval(severity, confidence), self._supports(severity)
+            rows[2:, index] = *self._interval(severity, confidence), self._supports(severity)
         probability, error, low, high, supported = (row.reshape(levels.shape) for row in rows)
         basis = display.basis_of(self._rounds)
         return Exceedance(levels, probability, error, low, high, supported.astype(bool), basis)
@@ -180,26 +177,15 @@ class Curve:
         last = self._rounds[-1].plan
         if last.expected is not None and any(note.serious for note in last.notes):
             return False
-        if severity >= _just_below(self._event.level) and not self._reliable:
-            return False
+        if severity >= _just_below(self._event.level):
+            if not self._reliable:
+                return False
+        elif any(r.plan.credit and r.plan.recipe == Recipe.ACTIVE_LEARNING for r in self._rounds):
+            return False  # Its strata leave bare what is surely safe, however near the threshold.
         rounds, event = self._reporter.question(self._event.sign * severity)
-        log_weights = estimator.failure_log_weights(rounds, event)
-        if severity < self._event.level and any(r.plan.expected is not None for r in rounds):
-            log_weights = torch.cat([log_weights, self._near_misses(severity)])
-        even = diagnostics.is_even(log_weights, self._fewest)
+        even = diagnostics.is_even(estimator.failure_log_weights(rounds, event), self._fewest)
         estimate = self._reporter.estimate(event.threshold)
         return even and estimate.has_enough_hits and estimate.value >= self._rarest
-
-    def _near_misses(self, severity: float) -> Tensor:
-        """The log weights of the runs just short of a level, which might as well have passed it.
-
-        Strata are coarse on the safe side, and one across the level may hold most of its mass.
-        """
-        rounds = self._reporter.balanced
-        log_weights = torch.cat(estimator.pooled_log_weights(rounds))
-        each = torch.cat([self._event.severity(r) for r in rounds])
-        short = (each <= severity) & (log_weights > -math.inf)
-        return log_weights[short][each[short].argsort(descending=True)[:NEAR_MISSES]]
 
     @cached_property
     def _rarest(self) -> float:

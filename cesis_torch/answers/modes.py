@@ -6,7 +6,7 @@ import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 
-from cesis_torch.answers.curve import Curve
+from cesis_torch.answers.curve import Curve, Exceedance
 from cesis_torch.answers.display import Answer, Rows
 from cesis_torch.estimation import estimator, intervals
 from cesis_torch.estimation.event import Event
@@ -59,13 +59,14 @@ def curve_of(rounds: Sequence[Round], event: Event, place: int, reliable: bool) 
 
 
 def find_modes(
-    rounds: Sequence[Round], event: Event, curves: Iterable[Curve], reliable: bool
+    rounds: Sequence[Round], event: Event, chances: Iterable[Exceedance], reliable: bool
 ) -> Modes:
     failed = [event.failed(r) for r in rounds]
     any_failure = estimator.failure_probability(rounds, event).value > 0
     modes = Modes()
-    for place, (name, part, curve) in enumerate(zip(event.names, event.parts, curves, strict=True)):
-        alone = curve.exceedance(part.threshold, 0.95)
+    for place, (name, part, alone) in enumerate(
+        zip(event.names, event.parts, chances, strict=True)
+    ):
         share = estimator.Estimate(math.nan, math.nan)
         if any_failure:
             both = [flags & part.failed(r) for r, flags in zip(rounds, failed, strict=True)]

@@ -8,7 +8,7 @@ from functools import cached_property
 from typing import Any
 
 from cesis_torch.answers.columns import Columns
-from cesis_torch.answers.curve import Curve
+from cesis_torch.answers.curve import Curve, Exceedance, Quantile
 from cesis_torch.answers.design_point import DesignPoint, find_design_point, in_normal_space
 from cesis_torch.answers.display import Rows
 from cesis_torch.answers.failures import Drivers, FailedRuns, find_drivers
@@ -20,6 +20,7 @@ from cesis_torch.answers.surrogate.inputs import InputMap, learn_inputs
 from cesis_torch.answers.surrogate.population import Population, populate
 from cesis_torch.answers.surrogate.prediction import Surrogate
 from cesis_torch.answers.surrogate.sobol import sobol_indices
+from cesis_torch.estimation.diagnostics import is_vouched_for
 from cesis_torch.estimation.probability import Reporter
 from cesis_torch.estimation.records import Round
 from cesis_torch.methods.adaptive.proposal.balance import Balance
@@ -35,6 +36,7 @@ class Reading:
     ) -> None:
         self._record, self._reliable, self._emulated = record, reliable, emulated
         self._curves: dict[int, Curve] = {}
+        self._own_curves: dict[int, Curve] = {}
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Reading, (self._record, self._reliable, self._emulated)  # The rest is a cache.
@@ -49,24 +51,43 @@ class Reading:
     @cached_property
     def population(self) -> Population | None:
         """The one that answers. With many runs none does, since those need no assumption."""
-        return self._checked if self._record.round_runs <= SMALL_BUDGET else None
+        return None if self._has_many_runs else self._checked
 
-    def curve(self, place: int) -> Curve:
-        if place not in self._curves:
-            record = self._record
-            curve = curve_of(record.rounds, record.event, place, self._reliable)
-            if self._rounds is not record.rounds:
-                reporter = Reporter(self._rounds, record.event.parts[place])
-                is_anchored = len(record.event.parts) == 1 and self._emulated is None
-                curve = Curve(reporter, self._reliable, runs=curve, anchored=is_anchored)
-            self._curves[place] = curve
-        return self._curves[place]
+    def exceedance(self, place: int, levels: Any, confidence: float) -> Exceedance:
+        """At the study's own threshold the runs answer, and beyond it too if they are many."""
+        runs, event = self._by_runs(place), self._record.event
+        if levels is None:
+            levels = (self._by_surrogate(place) or runs).spanning_levels()
+        found = runs.exceedance(levels, confidence)
+        beyond = event.parts[place].sign * found.levels - event.parts[place].level
+        is_estimate = (beyond == 0) & (len(event.parts) == 1 and self._emulated is None)
+        found.supported[is_estimate & self._is_vouched_for] = True
+        rest = beyond < 0 if self._has_many_runs else ~is_estimate
+        if not rest.any() or (curve := self._by_surrogate(place)) is None:
+            return found
+        other = curve.exceedance(found.levels[rest], confidence)
+        for field in "probability", "std_error", "low", "high", "supported":
+            getattr(found, field)[rest] = getattr(other, field)
+        return replace(found, rests_on=other.rests_on)
+
+    def quantile(self, place: int, probability: float, confidence: float) -> Quantile:
+        found, part = (
+            self._by_runs(place).quantile(probability, confidence),
+            self._record.event.parts[place],
+        )
+        if self._has_many_runs and part.sign * found.value >= part.level:
+            return found
+        curve = self._by_surrogate(place)
+        return found if curve is None else curve.quantile(probability, confidence)
 
     @cached_property
     def modes(self) -> Modes:
         event = self._record.event
-        curves = map(self.curve, range(len(event.parts)))
-        return find_modes(self._rounds, event, curves, self._reliable)
+        alone = (self.exceedance(j, part.threshold, 0.95) for j, part in enumerate(event.parts))
+        rounds = self._emulated or self._record.rounds
+        if len(event.parts) > 1 and self.population is not None:
+            rounds = self.population.rounds()
+        return find_modes(rounds, event, alone, self._reliable)
 
     @cached_property
     def drivers(self) -> Drivers:
@@ -91,11 +112,27 @@ class Reading:
             return emulated_design_point(self.population, self._inputs)
         return find_design_point(FailedRuns(record.rounds, record.event), record, self._reliable)
 
-    @cached_property
-    def _rounds(self) -> Sequence[Round]:
-        if self.population is not None:
-            return self.population.rounds()
-        return self._emulated or self._record.rounds
+    def _by_runs(self, place: int) -> Curve:
+        if place not in self._own_curves:
+            record = self._record
+            self._own_curves[place] = curve_of(record.rounds, record.event, place, self._reliable)
+        return self._own_curves[place]
+
+    def _by_surrogate(self, place: int) -> Curve | None:
+        if place not in self._curves and (
+            rounds := self._emulated or (self._checked and self._checked.rounds())
+        ):
+            reporter = Reporter(rounds, self._record.event.parts[place])
+            self._curves[place] = Curve(reporter, self._reliable, runs=self._by_runs(place))
+        return self._curves.get(place)
+
+    @property
+    def _has_many_runs(self) -> bool:
+        return self._record.round_runs > SMALL_BUDGET
+
+    @property
+    def _is_vouched_for(self) -> bool:
+        return self._reliable and is_vouched_for(self._record.rounds, self._record.event)
 
     @cached_property
     def _obstacle(self) -> str | None:

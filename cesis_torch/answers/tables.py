@@ -24,7 +24,7 @@ MOST_INDICATORS = 1000  # A one-hot site with more entries has only its index in
 class HistoryRow(TypedDict):
     """One round, and the pooled estimate as it stood after it.
 
-    ``surrogate_probability`` is the Gaussian process's own, from the runs so far, or None.
+    ``surrogate_probability`` is the Gaussian process's own, for the ``level``, or None.
     """
 
     round: int
@@ -50,7 +50,7 @@ def history(rounds: Sequence[Round], event: Event, probe_runs: int) -> list[Hist
         so_far = Reporter(rounds[: index + 1], event).estimate()
         total_runs += len(r) + r.reruns
         forecast = FORECAST.of(rounds[index + 1].plan.state) if index + 1 < len(rounds) else None
-        aimed_here = forecast is not None and forecast.level == event.level
+        level = r.plan.level if forecast is None else float(forecast.level)
         rows.append(
             HistoryRow(
                 round=index,
@@ -58,15 +58,13 @@ def history(rounds: Sequence[Round], event: Event, probe_runs: int) -> list[Hist
                 total_runs=total_runs,
                 failures=int(failed.sum()),
                 broken=int(r.runs.broken.sum()),
-                level=event.threshold if r.plan.level is None else event.sign * r.plan.level,
+                level=event.threshold if level is None else event.sign * level,
                 share=share,
                 round_probability=alone.value,
                 round_std_error=alone.std_error,
                 probability=so_far.value,
                 std_error=so_far.std_error,
-                surrogate_probability=float(forecast.probability)
-                if forecast and aimed_here
-                else None,
+                surrogate_probability=None if forecast is None else float(forecast.probability),
             )
         )
     return rows

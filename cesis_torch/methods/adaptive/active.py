@@ -116,7 +116,7 @@ def plan_actively(context: Context, spread: float, *, swept: bool = False) -> Pl
     A stage first adds runs to the experimental design, until the region is ``settled`` and no
     exploring runs are ``owed``, or its room ends. It then measures ``P`` in one stratified round.
     """
-    context, model, kernels, found = _learn(context, spread, swept=swept)
+    context, model, found, state = _learn(context, spread, swept=swept)
     training = training_set(context)
     stage = STAGE.read(context)
     measured, explored = (0, 0) if stage is None else (int(stage.measured), int(stage.explored))
@@ -149,33 +149,40 @@ def plan_actively(context: Context, spread: float, *, swept: bool = False) -> Pl
         if context.probability is not None:  # The level found will cut through some stratum.
             plan = replace(plan, doubt=math.hypot(plan.doubt, AIM_TOLERANCE / 4))
     stage = Stage(*plan.points.new_tensor([measured, explored]))
-    state = {**STAGE.write(stage), **kernels, **found.state}
-    if not swept:
-        forecast = context.event.level, special.ndtr(-found.beta)
-        state |= FORECAST.write(Forecast(*plan.points.new_tensor(forecast)))
+    state = {**STAGE.write(stage), **state}
     return replace(plan, proposal=found.proposal.distribution, state=state)
 
 
 def _learn(
     context: Context, spread: float, *, swept: bool
-) -> tuple[Context, Learner, State, Region]:
-    """Fit the process and find its region. Under a ``probability``, move the level to have it."""
+) -> tuple[Context, Learner, Region, State]:
+    """Fit the process and find its region. Under a ``probability``, move the level to have it.
+
+    A small move is left for the next round's fit.
+    """
     aim, last = context.probability, FORECAST.read(context)
     level = context.event.level if aim is None or last is None else float(last.level)
     for _ in range(MOST_AIMS):
         if aim is not None:
             event = replace(context.event, threshold=context.event.sign * level)
             context = replace(context, event=event)
-        model, kernels = fit_learner(context, swept=swept)
+        model, state = fit_learner(context, swept=swept)
         found = region.find(context, model.log_odds, training_set(context), spread, swept=swept)
         if aim is None or not isinstance(model, Kriging):
             break
         severity, order = model.severity(found.points).sort(descending=True)
         passed = found.log_weights[order].exp().cumsum(0) / (aim * len(order))
-        if abs(float(passed[(severity > level).sum().clamp(min=1) - 1]) - 1) < AIM_TOLERANCE:
-            break
+        reached = float(passed[(severity > level).sum().clamp(min=1) - 1])
         level = float(severity[(passed < 1).sum().clamp(max=len(order) - 1)])
-    return context, model, kernels, found
+        if abs(reached - 1) < AIM_TOLERANCE:
+            break
+    forecast = Forecast(*found.points.new_tensor([level, aim or special.ndtr(-found.beta)]))
+    return (
+        context,
+        model,
+        found,
+        {**state, **found.state, **FORECAST.write(None if swept else forecast)},
+    )
 
 
 def scatter(context: Context) -> float:
