@@ -66,7 +66,7 @@ def _spellings(tokenizer: Any, size: int) -> tuple[list[bytes], list[bytes]]:
     anchor = tokenizer.encode("a", add_special_tokens=False)[-1:]
     names = tokenizer.convert_ids_to_tokens(list(known))
     found = []
-    for before in ([], anchor):
+    for before in (anchor[:0], anchor):
         skipped = len(tokenizer.decode(before))
         texts = tokenizer.batch_decode([[*before, t] for t in known], skip_special_tokens=True)
         spelt = [
