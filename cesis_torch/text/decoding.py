@@ -75,6 +75,20 @@ class Writer:
         tokens = torch.tensor([] if ends is None else ends, dtype=torch.long).flatten()
         return tokens[tokens < self.size].to(self.device)
 
+    @cached_property
+    def _arguments(self) -> dict[str, Any]:
+        from transformers import StopStringCriteria
+
+        given = {"do_sample": True, "pad_token_id": 0, "custom_generate": _prepared, **self.options}
+        # These need the tokenizer, which generate does not pass on beside custom_generate.
+        if strings := given.get("stop_strings", self.lm.generation_config.stop_strings):
+            stops = [
+                *given.get("stopping_criteria", ()),
+                StopStringCriteria(self.tokenizer, strings),
+            ]
+            return given | {"stop_strings": None, "stopping_criteria": stops}
+        return given
+
     def begin(self, prompts: Tensor) -> Decoding:
         """Start a text after each of these prompts, given by their positions."""
         rows = [self.openings[i] for i in prompts.tolist()]
@@ -82,8 +96,7 @@ class Writer:
             pad_sequence(each, batch_first=True, padding_side="left").to(self.device)
             for each in (rows, [torch.ones_like(row) for row in rows])
         )
-        options = {"do_sample": True, "pad_token_id": 0, **self.options}
-        found = self.lm.generate(ids, attention_mask=mask, custom_generate=_prepared, **options)
+        found = self.lm.generate(ids, attention_mask=mask, **self._arguments)
         return Decoding(self, prompts.to(self.device), *found)
 
     def decode(self, tokens: Tensor) -> list[str]:
@@ -100,6 +113,7 @@ class Writer:
     def digest(self) -> str:
         """Of all that decides the law of the tokens."""
         settings = self.config.to_diff_dict()
+        settings |= {name: self.options[name] for name in self.options.keys() & {"stop_strings"}}
         settings.pop("transformers_version", None)
         openings = [opening.tolist() for opening in self.openings]
         digest = hashlib.sha256(json.dumps([openings, settings], default=repr).encode())
@@ -116,10 +130,8 @@ class Writer:
         tokens = decoding.logits().topk(2).indices[range(3), [1, 0, 0]]
         decoding.extend(tokens)
         text = torch.cat([self.openings[prompts[0]].to(tokens), tokens[:1]])[None]
-        found, plain = (
-            decoding.logits()[0],
-            self.lm(input_ids=text, attention_mask=torch.ones_like(text)).logits[0, -1].float(),
-        )
+        found = decoding.logits()[0]
+        plain = self.lm(input_ids=text, attention_mask=torch.ones_like(text)).logits[0, -1].float()
         rounding = ROUNDINGS * torch.finfo(self.lm.dtype).eps * plain.abs().max()
         if (found.softmax(0) - plain.softmax(0)).abs().sum() > MOST_DIFFERENCE + rounding:
             remedy = "Call lm.eval()." if self.lm.training else "Give prompts of equal length."

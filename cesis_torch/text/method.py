@@ -27,7 +27,8 @@ MOST_LEARNT = 2**16  # Tokens, of the latest rounds. It bounds the time that a r
 BLIND = 0.1  # What a run is worth in the pooled estimate until some failure is known.
 
 TWISTED = ((1.0, 0.0), (0.5, 0.0), (1.5, 0.0))
-"""The components' powers of the twist and of the lean. The weaker covers what the fit has wrong."""
+"""The components' powers of the twist and of the lean. The weaker twist covers what the fit has
+wrong, and the stronger gives the next fit texts from further out."""
 LEANING = ((0.0, 1.0), (0.0, 0.5), (1.0, 0.5))
 
 MODEL_SHARE = 0.1  # At least, so that no weight is above 10.
@@ -129,7 +130,7 @@ def _past(rounds: Sequence[Round], context: Context) -> Past | None:
 
 
 def _uniforms(runs: int, columns: int, generator: torch.Generator) -> Tensor:
-    """Stratified in the choice of component, which can only lessen the error that is stated."""
+    """Stratified by component. The stated error ignores that, and so errs on the safe side."""
     uniforms = torch.rand(runs, columns, 2, generator=generator, dtype=torch.float64)
     uniforms[:, 0, 1] = (torch.randperm(runs, generator=generator) + uniforms[:, 0, 1]) / runs
     return uniforms

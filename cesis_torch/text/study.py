@@ -59,10 +59,9 @@ class TextStudy(Study):
     def _scores(self, texts: list[str]) -> Tensor:
         with torch.no_grad():
             given = self._judge(list(texts))
+        dtype = None if hasattr(given, "dtype") else torch.float64  # The study notes its precision.
         try:
-            scores = torch.as_tensor(
-                given, dtype=None if hasattr(given, "dtype") else torch.float64
-            )
+            scores = torch.as_tensor(given, dtype=dtype)
         except (TypeError, ValueError, RuntimeError):
             raise TypeError(
                 f"The judge must give a list, array or tensor of numbers; got {brief(given)}."
@@ -81,11 +80,9 @@ class TextStudy(Study):
         if not len(ranked):
             return
         rows = ranked[torch.linspace(0, len(ranked) - 1, REJUDGED).long()]
-        scores, room = (
-            self._scores([texts[row] for row in rows]),
-            stored[rows[-1]] - stored[rows[0]],
-        )
-        if not torch.allclose(scores.double(), stored[rows], 1e-5, SAME_SCORE * float(room)):
+        scores = self._scores([texts[row] for row in rows]).double()
+        room = SAME_SCORE * float(stored[rows[-1]] - stored[rows[0]])
+        if not torch.allclose(scores, stored[rows], atol=room):
             raise CheckpointMismatchError(
                 "The checkpoint belongs to another study: the judge now gives its texts other "
                 "scores. Restore the judge, or choose a new path. If the judge is only random, "

@@ -8,9 +8,10 @@ import torch
 from scipy import stats
 
 import cesis_torch as cesis
-from cesis_torch import baselines
+from cesis_torch import baselines, text
 from cesis_torch.mixtures import CategoricalMixture
 from tests.device import stand_in
+from tests.text import tiny
 
 N = stats.norm
 
@@ -363,3 +364,14 @@ def test_a_proposal(kind):
     result = study(linear, 3.0, N.sf(3), 300, proposal=proposal)
     assert on_device(result)
     assert "unused-proposal" not in result.warning_codes
+
+
+@pytest.mark.parametrize(
+    "question",
+    [{"contains": "d"}, {"score": lambda texts: [t.count("d") for t in texts], "threshold": 0.5}],
+)
+def test_text(question):
+    lm, options = tiny.network().to(stand_in.NAME), {"max_new_tokens": 3, "budget": 100, "seed": 0}
+    result = text.estimate(lm, tiny.TOKENIZER, "ab", top_k=8, proposal="d", **options, **question)
+    low, high = result.interval(0.9999)
+    assert 0 < low < tiny.chance_of(lambda t: "d" in t, tiny.LM, "ab", 3, top_k=8) < high

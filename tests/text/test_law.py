@@ -70,6 +70,13 @@ def test_the_models_own_settings_count_as_they_do_in_generate():
     assert len(tiny.every_text(lm, "ab", 3)) <= 27
 
 
+def test_a_stop_string_ends_a_text():
+    options = {"score": tiny.judge, "threshold": 3.0, "max_new_tokens": 6, "budget": 40, "seed": 0}
+    for stops, most in (["c"], 1), (None, 2):
+        texts = text.estimate(LM, TOKENIZER, "ab", stop_strings=stops, **options).table()["text"]
+        assert min(max(each.count("c") for each in texts), 2) == most
+
+
 def test_half_precision():
     lm = copy.deepcopy(LM).bfloat16()
     result = text.estimate(lm, TOKENIZER, "ab", contains="cd", max_new_tokens=3, budget=100, seed=0)
