@@ -163,8 +163,6 @@ class Reading:
             or measured.draws.std_error
         ):
             return None
-        if (aim := record.settings.get("probability")) is not None:
-            measured = replace(measured, value=aim)  # The threshold was found to have it.
         assert self._emulator is not None
         population = populate(self._emulator, record, measured, Balance())
         return population if population.agrees else None

@@ -13,9 +13,11 @@ from cesis_torch.estimation.probability import Reporter
 from cesis_torch.estimation.records import Event, Note, Round
 from cesis_torch.estimation.stopping import meets_target
 from cesis_torch.loop import reruns
+from cesis_torch.methods.adaptive.recipe import Recipe
 from cesis_torch.settings import Settings
 from cesis_torch.storage.record import StudyRecord
 
+STRATUM = 1.5  # Over a round's runs, about the share of P in a stratum off the level aimed at.
 PASSING = ("unfinished", "missed-target", "split-calls")
 """The warnings that are worded anew after each round. Any other stays with the study."""
 
@@ -44,7 +46,16 @@ def judged(record: StudyRecord, settings: Settings, *, in_mid_round: bool) -> St
 
 
 def _at_quantile(rounds: Sequence[Round], event: Event, probability: float) -> Event:
-    """The event with the finite threshold that is nearest to having this probability."""
+    """The event with the finite threshold that is nearest to having this probability.
+
+    Active learning measures precisely only the level that it aimed at. If that is near, it stands.
+    """
+    last = rounds[-1].plan
+    if last.recipe == Recipe.ACTIVE_LEARNING and last.level is not None:
+        aimed = replace(event, threshold=event.sign * last.level)
+        found = estimator.failure_probability(rounds, aimed).value
+        if abs(found / probability - 1) < STRATUM / len(last):
+            return aimed
     threshold = estimator.threshold_for(rounds, event, probability)
     if math.isinf(threshold):
         outputs = torch.cat([r.outputs[r.outputs.isfinite()] for r in rounds])

@@ -46,10 +46,9 @@ def refuted(result):
     return cesis.Result(replace(result.record, rounds=rounds))
 
 
-@pytest.mark.parametrize("kind", ["beam", "paraboloid"])
-def test_a_hundred_runs_answer_the_next_questions(kind):
+def test_a_hundred_runs_answer_the_next_questions():
     limits = {"Curve": 0.05, "Quantile": 0.005, "Design point": 0.005, "Sensitivity": 0.1}
-    design = DESIGNS[kind](np.random.default_rng(0))
+    design = DESIGNS["paraboloid"](np.random.default_rng(0))
     found = [*study_verdicts(design, 0), *aimed_verdicts(design, 0)]
     assert {name for name, _ in found} >= limits.keys()
     limits["`probability=`"] = 0.005

@@ -146,8 +146,8 @@ def plan_actively(context: Context, spread: float, *, swept: bool = False) -> Pl
         runs = schedule.whole_batches(size, context.remaining, context.batch)
         plan = measure(context, model.log_odds, model.cost, found, runs)
         plan, measured = _with_warning(context, model, plan), context.spent + runs
-        if context.probability is not None:  # The level found will cut through some stratum.
-            plan = replace(plan, doubt=math.hypot(plan.doubt, AIM_TOLERANCE / 4))
+        if context.probability is not None:
+            plan = replace(plan, level=context.event.level)
     stage = Stage(*plan.points.new_tensor([measured, explored]))
     state = {**STAGE.write(stage), **state}
     return replace(plan, proposal=found.proposal.distribution, state=state)

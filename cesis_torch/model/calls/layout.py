@@ -16,9 +16,7 @@ from cesis_torch.estimation.rare_values import NoiseValue
 from cesis_torch.estimation.structure import Category, Plate
 from cesis_torch.model.calls.names import element_of
 
-MAX_COORDINATES = (
-    2**18
-)  # A colour image of 295 by 295. A run then takes 4 to 6 MB.
+MAX_COORDINATES = 2**18  # A colour image of 295 by 295. A run then takes 4 to 6 MB.
 MAX_DIMENSION = 10_000  # The draws of a run under a tilt.
 MAX_WIDTH = 20_000  # Of the table, when the runs have different sites.
 MAX_STATE = 256
