@@ -3,6 +3,7 @@
 import copy
 import math
 import pickle
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pyro
@@ -188,3 +189,19 @@ def test_a_slippery_lake_is_studied_unchanged():
     assert result.recipe == "committor"
     assert math.isclose(result.probability, chances[7], abs_tol=4 * result.std_error)
     assert result.std_error < 0.25 * chances[7]
+
+
+def shop():
+    rng = cesis.generator("shop")
+    rng.record_state(0)
+    return rng.exponential(size=rng.poisson(3.0)).sum()
+
+
+@pytest.mark.slow
+def test_workers_and_checkpoints_give_the_same_study(tmp_path):
+    options = {"budget": 300, "seed": 0}
+    alone = cesis.estimate(shop, 12.0, checkpoint=tmp_path / "a.db", **options)
+    reopened = cesis.estimate(shop, 12.0, checkpoint=tmp_path / "a.db", same_model=True, **options)
+    with ThreadPoolExecutor(2) as pool:
+        pooled = cesis.estimate(shop, 12.0, executor=pool, **options)
+    assert alone.probability == reopened.probability == pooled.probability > 0

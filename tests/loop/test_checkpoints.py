@@ -158,7 +158,7 @@ def other_shape():
     [
         (other_noise, False, "same_model=True"),
         (other_prior, True, "another distribution"),
-        (other_shape, True, "other sites"),
+        (other_shape, True, "another distribution"),
     ],
 )
 def test_another_model_is_refused(path, model, same_model, message):

@@ -15,7 +15,7 @@ from scipy.special import expit
 OR_GATES, AND_GATES = 48, 24  # Twice as many did no better on generated trees.
 STEPS, BATCH, RATE = 800, 128, 0.06  # Of Adam.
 GAIN = 4.0  # Of the weights under a sigmoid, which makes a weight of 1 a firm gate.
-LASSO = 1e-4  # A gate has few inputs.
+LASSO = 3e-5  # A gate has few inputs.
 
 
 class Classifier:

@@ -5,12 +5,13 @@ from __future__ import annotations
 import numpy as np
 
 from cesis_torch.methods.tilting.classifier import Classifier
-from cesis_torch.methods.tilting.cut_sets import CutSets, Events, clauses, mass_of
+from cesis_torch.methods.tilting.cut_sets import CutSets, Events, clauses, keys_of, mass_of
 from cesis_torch.methods.tilting.rules import grown, parts
 
 SHARE = 0.15  # Of the runs for parts of failures, and at most twice that for each kind of guess.
 SUSPECTS = 60  # The likeliest, of which parts are tried.
 STARTS = 600  # Of the classifier's guesses, in each of two generations.
+LEAN = 1.5  # The highest power of its chance, by which an event joins a random set.
 SPARSE, DENSE = (0.02, 0.4), (0.2, 1.0)  # Ranges of a random set's share of all events.
 
 
@@ -27,7 +28,7 @@ def search(found: CutSets, count: int, rng: np.random.Generator) -> np.ndarray:
     afresh = _random_sets(found.chance, left // 2, DENSE, rng)
     others = np.concatenate([afresh, _near_misses(found, classifier, left - len(afresh), rng)])
     events = Events(others.T)
-    for rule in found.rules:
+    for rule in found.rules:  # A run that holds a rule loses one of its clauses.
         lost = rule.places == rng.integers(rule.places[-1] + 1, size=(len(others), 1))
         others[:, rule.words] &= ~(lost & events.holders(rule)[:, None])
     return np.concatenate([*trials, others])
@@ -59,7 +60,10 @@ def _guesses(found: CutSets, classifier: Classifier, rng: np.random.Generator) -
         parents = _distinct(generations[-1])
         sets = _first_mostly(parents[np.argsort(-(parents @ logs))], STARTS, rng)
         sets |= _random_sets(found.chance, STARTS, SPARSE, rng)
-        order = np.where(sets, _rare_first(logs, STARTS, rng), np.inf)
+        order = logs * rng.random((STARTS, 1)) + rng.gumbel(
+            size=sets.shape
+        )  # Rare events go first.
+        order[~sets] = np.inf
         generations.append(classifier.to_boundary(sets, order, rng, failing=True))
     sets = _untried(np.concatenate(generations[1:]), found)
     return sets[np.argsort(-(sets @ logs + rng.gumbel(size=len(sets))))]
@@ -68,7 +72,8 @@ def _guesses(found: CutSets, classifier: Classifier, rng: np.random.Generator) -
 def _untried(sets: np.ndarray, found: CutSets) -> np.ndarray:
     """Those that no run has made and no rule holds, once each."""
     sets = _distinct(sets)
-    is_new, events = sets.any(1) & ~np.isin(_keys(sets), _keys(found.sets)), Events(sets.T.copy())
+    is_new = sets.any(1) & ~np.isin(keys_of(sets), keys_of(found.sets))
+    events = Events(sets.T.copy())
     for rule in found.rules:
         is_new &= ~events.holders(rule)
     return sets[is_new]
@@ -77,7 +82,7 @@ def _untried(sets: np.ndarray, found: CutSets) -> np.ndarray:
 def _near_misses(
     found: CutSets, classifier: Classifier, count: int, rng: np.random.Generator
 ) -> np.ndarray:
-    """A part of a known cut set, with random events for as long as it seems safe."""
+    """A known cut set less one event, with random events for as long as it seems safe."""
     shares = np.sqrt([mass_of(rule, found.chance) for rule in found.rules])
     sets = np.zeros((count, len(found.chance)), bool)
     for row, k in zip(sets, rng.choice(len(shares), count, p=shares / shares.sum()), strict=True):
@@ -85,30 +90,22 @@ def _near_misses(
         row[[words[order[words].argmax()] for words in clauses(found.rules[k])]] = True
     added = _random_sets(found.chance, count, SPARSE, rng) & ~sets
     order = np.where(added, rng.random(sets.shape), np.inf)
-    return classifier.to_boundary(parts(sets, rng), order, rng, failing=False)
+    sets[np.arange(count), (sets * rng.random(sets.shape)).argmax(1)] = False
+    return classifier.to_boundary(sets, order, rng, failing=False)
 
 
 def _random_sets(
     chance: np.ndarray, count: int, densities: tuple[float, float], rng: np.random.Generator
 ) -> np.ndarray:
-    """Of any density, and leaning to the likelier events by any power of their chances up to 1."""
-    odds = chance ** rng.random((count, 1))
+    """Of any density, and leaning to the likelier events by any power of their chances."""
+    odds = chance ** rng.uniform(0, LEAN, (count, 1))
     density = np.exp(rng.uniform(*np.log(densities), (count, 1)))
     return rng.random(odds.shape) < density * odds / odds.mean(1, keepdims=True)
-
-
-def _rare_first(logs: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
-    return logs * rng.random((count, 1)) + rng.gumbel(size=(count, len(logs)))
 
 
 def _first_mostly(rows: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
     return rows[(len(rows) * rng.random(count) ** 2).astype(int)]
 
 
-def _keys(sets: np.ndarray) -> np.ndarray:
-    packed = np.ascontiguousarray(np.packbits(sets, 1))
-    return packed.view(f"V{packed.shape[1]}").ravel()
-
-
 def _distinct(sets: np.ndarray) -> np.ndarray:
-    return sets[np.unique(_keys(sets), return_index=True)[1]]
+    return sets[np.unique(keys_of(sets), return_index=True)[1]]

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import heapq
 import itertools
+import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -21,7 +22,9 @@ from cesis_torch.mixtures.tilted_laws import LEAST_FLATTENED
 MOST_CELLS, MOST_COMPONENTS = 2048, 400  # They bound the time of a round.
 NEGLIGIBLE = 1e-6  # Of the rules' probability. A failure that is less likely starts no rule.
 BYSTANDERS = 4  # A safe run with more other events refutes nothing: one may be under a NOT gate.
+DOUBT = 0.1  # Under noise, the chance that a cut set is taken for safe.
 RECENT = 2  # Rounds, in which a cut set counts as new.
+MOST_GROWTH = 3.0  # Where nearly all are new, nothing says how many more there are.
 ODDS = 200.0  # With which a component draws the categories that it is after.
 
 
@@ -54,7 +57,7 @@ class CutSets(NamedTuple):
     Attributes:
         suspects: The failures that may hold a cut set which is not known, likeliest first.
         explained: Flags of the runs that hold a rule.
-        new_share: Of the rules' probability, what only the latest rounds have shown.
+        new_share: What the latest rounds added to the rules' probability, over what was there.
     """
 
     sets: np.ndarray
@@ -79,6 +82,8 @@ def cover(sets: np.ndarray, failed: np.ndarray, age: np.ndarray, chance: np.ndar
     """Sequential covering: the likeliest failure that no rule holds is widened to the next."""
     sizes, masses = sets.sum(1), np.exp(sets @ np.log(chance))
     everyone, explained = Events(sets.T.copy()), np.zeros(len(sets), bool)
+    rate = _rate_of_repeats(sets, failed)
+    proof = 1 if rate == 1 else math.log(DOUBT) / math.log1p(-rate)  # In safe runs.
     rules, suspects, total, old = [], [], 0.0, 0.0
     small: dict[int, tuple[np.ndarray, Events]] = {}
     failures = np.flatnonzero(failed & (sizes > 0))
@@ -97,12 +102,26 @@ def cover(sets: np.ndarray, failed: np.ndarray, age: np.ndarray, chance: np.ndar
         explained |= everyone.holders(rule)
         held = events.matches(rule).held
         lacks = size - held.sum(1)
-        if not (~held[(lacks == 1) & ~failed[rows]]).any(0).all():  # A clause may not be needed.
+        if (~held[(lacks == 1) & ~failed[rows]]).sum(0).min() < proof:  # A clause may be needless.
             suspects.append(seed)
         known = sets[rows[(lacks == 0) & failed[rows] & (age[rows] >= RECENT)]].any(0)
         total, old = total + mass_of(rule, chance), old + mass_of(rule, chance * known)
-    new_share = 1 - old / total if total else 0.0
-    return CutSets(sets, failed, chance, rules, np.array(suspects, int), explained, new_share)
+    growth = total / max(old, total / (1 + MOST_GROWTH)) - 1 if total else 0.0
+    if rate < 1:  # Under noise a failure takes many rounds to become a rule, so it counts at once.
+        growth = min(growth + len(suspects) / max(len(rules), 1), MOST_GROWTH)
+    return CutSets(sets, failed, chance, rules, np.array(suspects, int), explained, growth)
+
+
+def _rate_of_repeats(sets: np.ndarray, failed: np.ndarray) -> float:
+    """How often events that have failed do so again. It is 1 unless there is noise."""
+    _, group, sizes = np.unique(keys_of(sets), return_inverse=True, return_counts=True)
+    failures = np.bincount(group, failed)
+    return float((1 + (failures[failures > 0] - 1).sum()) / (1 + (sizes[failures > 0] - 1).sum()))
+
+
+def keys_of(sets: np.ndarray) -> np.ndarray:
+    packed = np.ascontiguousarray(np.packbits(sets, 1))
+    return packed.view(f"V{packed.shape[1]}").ravel()
 
 
 def _one_each(rule: Rule, chance: np.ndarray) -> np.ndarray:
@@ -113,7 +132,7 @@ def _one_each(rule: Rule, chance: np.ndarray) -> np.ndarray:
 
 
 def products(found: CutSets) -> tuple[np.ndarray, np.ndarray]:
-    """The shares of components that cover the rules, and their ``(K, events)`` chances.
+    """Components that cover the rules.
 
     A component draws a clause's events independently, so only some four draws in ten have exactly
     one. While there is room, the heaviest rule is split by the likeliest event of a short clause.
@@ -138,7 +157,7 @@ def products(found: CutSets) -> tuple[np.ndarray, np.ndarray]:
 
 
 def neighbourhoods(found: CutSets) -> tuple[np.ndarray, np.ndarray]:
-    """The same for blurred rules, which now and then have other events in place of a clause.
+    """Components that now and then have other events in place of a clause.
 
     Cut sets that no rule holds are mostly near those that one does, and need some density too.
     """
@@ -173,7 +192,9 @@ class Cells:
     @classmethod
     def of(cls, history: History) -> Cells | None:
         families = [f for f in history.families if 0 < f.kind.categories <= FEW_CATEGORIES]
-        return cls(families) if 0 < sum(f.slots * f.width for f in families) <= MOST_CELLS else None
+        if not 0 < sum(f.slots * f.width for f in families) <= MOST_CELLS:
+            return None
+        return cells if len((cells := cls(families)).chance) else None
 
     def sets(self, runs: int) -> np.ndarray:
         held = [np.zeros((runs, f.slots * f.width), bool) for f in self.families]

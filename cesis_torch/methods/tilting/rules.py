@@ -99,8 +99,8 @@ def widened(rule: Rule, examples: Examples, labels: np.ndarray) -> Rule:
     """With the words that do as well in the place of one of its own.
 
     The evidence is in the runs that lack one clause. A run's label is 1 if it speaks for a rule
-    that it holds, -1 if against, and 0 if neither. Clauses grow one at a time, so that each new word is
-    judged beside all the words of the others.
+    that it holds, -1 if against, and 0 if neither. Clauses grow one at a time, so that each new
+    word is judged beside all the words of the others.
     """
     places, width = np.unique(rule.places), examples.width
     for _ in range(WIDENINGS * len(places)):
@@ -125,9 +125,8 @@ def widened(rule: Rule, examples: Examples, labels: np.ndarray) -> Rule:
 
 
 def parts(flags: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """A random proper subset of each row. If it still fails, the rest was not needed.
+    """A random subset of each row. If it still fails, the rest was not needed.
 
     This is delta debugging (Zeller and Hildebrandt, 2002), with a round's trials made at once.
     """
-    marks = rng.random(flags.shape) * flags
-    return flags & (marks < KEPT) & (marks < marks.max(1, keepdims=True))
+    return flags & (rng.random(flags.shape) < KEPT)
