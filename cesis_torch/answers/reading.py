@@ -71,10 +71,8 @@ class Reading:
         return replace(found, rests_on=other.rests_on)
 
     def quantile(self, place: int, probability: float, confidence: float) -> Quantile:
-        found, part = (
-            self._by_runs(place).quantile(probability, confidence),
-            self._record.event.parts[place],
-        )
+        part = self._record.event.parts[place]
+        found = self._by_runs(place).quantile(probability, confidence)
         if self._has_many_runs and part.sign * found.value >= part.level:
             return found
         curve = self._by_surrogate(place)
@@ -119,9 +117,8 @@ class Reading:
         return self._own_curves[place]
 
     def _by_surrogate(self, place: int) -> Curve | None:
-        if place not in self._curves and (
-            rounds := self._emulated or (self._checked and self._checked.rounds())
-        ):
+        if place not in self._curves and (self._emulated or self._checked):
+            rounds = self._checked.rounds() if self._checked else self._emulated or ()
             reporter = Reporter(rounds, self._record.event.parts[place])
             self._curves[place] = Curve(reporter, self._reliable, runs=self._by_runs(place))
         return self._curves.get(place)
@@ -156,12 +153,9 @@ class Reading:
             return None
         reporter = Reporter(record.rounds, record.event)
         measured = reporter.estimate()
-        finite = all(r.runs.outputs.isfinite().all() for r in record.rounds)
-        if (
-            not (finite and 0 < measured.value < 0.5)
-            or reporter.jumps.runs
-            or measured.draws.std_error
-        ):
+        if reporter.jumps.runs or not all(r.runs.outputs.isfinite().all() for r in record.rounds):
+            return None
+        if not 0 < measured.value < 0.5 or measured.draws.std_error:
             return None
         assert self._emulator is not None
         population = populate(self._emulator, record, measured, Balance())

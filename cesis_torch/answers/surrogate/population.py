@@ -136,10 +136,15 @@ def populate(
     replicates = torch.arange(DRAWS, device=points.device).repeat_interleave(size)
     log_weights = log_weights - math.log(size)
     raw = Population(emulator, record, points, log_weights, replicates, points.new_zeros(1 + DRAWS))
+    return _corrected(raw, measured, balance)
 
-    weights = (log_weights + balance(points)).exp().view(DRAWS, -1)
-    guess, drawn = emulator.system(raw.margins).view(2, DRAWS, -1)
-    own = estimator.round_mean(raw.rounds()[0], raw.failed * balance(points).exp().repeat(2))
+
+def _corrected(raw: Population, measured: Estimate, balance: Balance) -> Population:
+    """Shift the best guess to the corrected probability, and each draw to a draw of its error."""
+    factors = balance(raw.points).exp()
+    weights = (raw.log_weights.exp() * factors).view(DRAWS, -1)
+    guess, drawn = raw.emulator.system(raw.margins).view(2, DRAWS, -1)
+    own = estimator.round_mean(raw.rounds()[0], raw.failed * factors.repeat(2))
     if not (own.value and measured.value):
         return replace(raw, agrees=False).knowing(raw.margins)
     gap = measured.value - own.value
@@ -156,7 +161,7 @@ def populate(
     wanted = own.value + gain * gap
     shift = _shift(guess.flatten(), weights.flatten() / DRAWS, wanted)
     best, other = ((weights * (margins + shift > 0)).sum(1) for margins in (guess, drawn))
-    scores = torch.special.ndtri((replicates[::size].double() + 0.5) / DRAWS)
+    scores = torch.special.ndtri((raw.replicates.unique().double() + 0.5) / DRAWS)
     logs = math.sqrt(gain) * error / wanted * scores / scores.square().mean().sqrt()
     logs += math.sqrt(1 - gain) * (other / best).log().nan_to_num(0.0, 0.0, 0.0)
     shifts = torch.stack([shift, *map(_shift, drawn, weights, best * DRAWS * logs.softmax(0))])
@@ -164,9 +169,9 @@ def populate(
     # Points are discrete, which leaves a last few parts in 10,000.
     failed = torch.stack([guess + shift, drawn + shifts[1:, None]]) > 0
     total = float((weights * failed).sum()) / (2 * DRAWS)
-    log_weights = log_weights + math.log(wanted / (total or wanted))
+    log_weights = raw.log_weights + math.log(wanted / (total or wanted))
     population = replace(raw, log_weights=log_weights, shifts=shifts, agrees=agrees)
-    moves = torch.stack([shift.expand(len(points)), shifts[1 + replicates]])
+    moves = torch.stack([shift.expand(len(factors)), shifts[1 + raw.replicates]])
     return population.knowing(raw.margins + moves[..., None])
 
 
