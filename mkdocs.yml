@@ -44,6 +44,8 @@ nav:
       - scipy-and-functions.md
       - numpy-generator.md
       - distributions.md
+      - expectations.md
+      - given-data.md
       - posteriors.md
       - systems.md
       - proposals.md

@@ -127,8 +127,6 @@ class Settings:
         obstacles = {
             "Ask and tell run the model only as far as its inputs, and so miss the likelihood. Use "
             "estimate(), or inputs_only=False.": self.inputs_only,
-            "A broken run has no likelihood, so on_error must be 'raise'. Catch the error in the "
-            "model, and return an infinite output for it.": self.on_error != "raise",
             "A proposal aims at the failures alone. Give a fit of the posterior as posterior=.": (
                 self.proposal is not None
             ),

@@ -54,7 +54,8 @@ def diagnose(rounds: Sequence[Round], event: Event) -> list[Note]:
         found = found or heavy_tail(estimator.failure_log_weights(rounds, event))
     notes = [found]
     if not isinstance(event, Expectation):
-        notes = [found or _little_gain(rounds, estimate), _near_certain(rounds, event)]
+        gain = None if event.conditioned else _little_gain(rounds, estimate)
+        notes = [found or gain, _near_certain(rounds, event)]
     notes += [
         unresolved_output(rounds, event),
         reporter.lower_bound_warning,

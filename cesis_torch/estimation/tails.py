@@ -22,14 +22,16 @@ def tail_shape(log_terms: Tensor) -> float:
     """Hill's estimate of the Pareto shape, from the root of the number of terms, largest first.
 
     Unlike a fit to the excesses, it is near 0 for terms that are nearly equal, as a good
-    proposal's are, whatever the law of their small differences.
+    proposal's are, whatever the law of their small differences. It is capped at the shape of a
+    Pareto law whose tail has the same share of the sum: a few odd terms that add little are no tail.
     """
     log_terms = log_terms[log_terms > -math.inf]
     count = max(FEWEST_IN_TAIL, math.isqrt(len(log_terms)))
     if len(log_terms) <= 2 * count:
         return 0.0  # Other checks refuse so few, unless they are even.
     top = log_terms.topk(count + 1).values
-    return float((top[:-1] - top[-1]).mean())
+    log_share = float(top[:-1].logsumexp(0) - log_terms.logsumexp(0))
+    return min(float((top[:-1] - top[-1]).mean()), 1 - log_share / math.log(count / len(log_terms)))
 
 
 def heavy_tail(log_terms: Tensor) -> Note | None:

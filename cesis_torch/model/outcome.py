@@ -130,7 +130,7 @@ class Runner:
             columns["precisions"] = points.new_tensor(call.precisions).byte().repeat(rows, 1)
         runs = replace(call.runs(outputs), **columns) if columns else call.runs(outputs)
         if call.bound.condition:
-            runs = _with_likelihood(runs, call)
+            runs = _with_likelihood(runs, call, raised=error is not None)
             outputs = runs.outputs
         # If a call of several rows raises, none of them is yet to blame.
         broken = math.isnan(outputs.item()) if outputs.numel() == 1 else outputs.isnan().any()
@@ -151,12 +151,13 @@ class Runner:
         return self.feed.gradients(call, output, margin) | {"differentiated": chosen}
 
 
-def _with_likelihood(runs: Runs, call: Handler) -> Runs:
-    """It is a part of the weight. A run whose likelihood is no number is broken."""
+def _with_likelihood(runs: Runs, call: Handler, *, raised: bool) -> Runs:
+    """It is a part of the weight, and NaN if unknown. Such a run is broken."""
     total = runs.outputs.new_zeros(len(runs)) if runs.log_ratios is None else runs.log_ratios
     total = sum((terms.to(total) for _, terms in call.likelihoods), total)
-    outputs = runs.outputs.where(total[:, None] < math.inf, math.nan)
-    return replace(runs, outputs=outputs, log_ratios=total)
+    known = (total < math.inf) & (not raised)
+    outputs = runs.outputs.where(known[:, None], math.nan)
+    return replace(runs, outputs=outputs, log_ratios=total.where(known, math.nan))
 
 
 def _errors(ids: np.ndarray, error: Exception | None, call: Handler) -> tuple[RunError, ...]:

@@ -3,6 +3,7 @@
 import math
 from concurrent.futures import ThreadPoolExecutor
 
+import numpy as np
 import pyro
 import pyro.distributions as dist
 import pytest
@@ -306,7 +307,6 @@ def mixing():
         ({"model": subsampled}, "subsample_size"),
         ({"model": mixing}, "rows mix: the likelihood of the site 'fit'"),
         ({"model": poutine.mask(plated, mask=False)}, "flat prior"),
-        ({"on_error": "safe"}, "no likelihood"),
         ({"method": cesis.Splitting()}, "only the failures"),
         ({"proposal": dist.Normal(0.0, 2.0)}, "posterior="),
         ({"posterior": {"mean": torch.zeros(9)}}, "Did you mean 'mu'"),
@@ -322,6 +322,40 @@ def test_refusals(options, message):
 def test_missing_data_break_the_run():
     with pytest.raises(cesis.SimulationError, match="site 'y' is NaN"):
         study(args=(torch.tensor([30.0, math.nan]),))
+
+
+def crashing(above, raises=True):
+    mu = mean()
+    if raises and (mu > above).any():
+        raise RuntimeError("diverged")
+    pyro.sample("y", dist.Normal(mu[..., None], 3.0).to_event(1), obs=DATA.mean()[None])
+    return mu.where(mu <= above, math.nan)
+
+
+def test_broken_runs_count_as_told_unless_their_likelihood_is_a_guess():
+    law = posterior(DATA.mean()[None])
+    options = {"threshold": 42.0, "on_error": "failure", "budget": 600}
+    assert_near(study(crashing, args=(41.0, False), **options | {"budget": 2000}), law.sf(41), 0.1)
+    assert_near(study(crashing, args=(50.0,), vectorized=False, **options), law.sf(42), 0.1)
+    guessed = study(crashing, args=(41.0,), vectorized=False, **options)
+    assert not guessed.reliable
+    assert any("before their likelihood" in warning for warning in guessed.warnings)
+
+
+def test_a_non_centred_hierarchy():
+    """Given the scale, the data are normal about the mean, which leaves a sum over a grid."""
+    y = torch.tensor([28.0, 8, -3, 7, -1, 1, 18, 12])
+
+    def model():
+        eta = pyro.sample("eta", dist.Normal(torch.zeros(8), 1.0))
+        mu, tau = mean(), pyro.sample("tau", dist.HalfCauchy(25.0))
+        pyro.sample("y", dist.Normal(mu + tau * eta, 12.0), obs=y)
+
+    tau, mu = np.geomspace(1e-3, 1e3, 300)[:, None], np.arange(-30, 70, 0.02) + 0.01
+    joint = stats.norm(mu, np.hypot(tau, 12)).pdf(y.numpy()[:, None, None]).prod(0)
+    masses = (joint * PRIOR.pdf(mu) * stats.halfcauchy(0, 25).pdf(tau) * tau).sum(0)
+    exact = masses[mu > 45].sum() / masses.sum()
+    assert_near(study(model, 45.0, output="mu", budget=4000), exact)
 
 
 def test_ask_and_tell_are_refused():

@@ -26,7 +26,7 @@ from cesis_torch.methods.base import Context, vouched
 from cesis_torch.methods.committor.method import plan_by_committor
 from cesis_torch.methods.parts import PARTS
 from cesis_torch.methods.pooling import pooling_weight
-from cesis_torch.methods.tempering.method import plan_tempered
+from cesis_torch.methods.tempering import method as tempering
 from cesis_torch.methods.tilting.method import plan_tilted
 
 
@@ -83,6 +83,8 @@ class Adaptive:
 
     @vouched
     def plan(self, context: Context) -> Plan:
+        if self.surrogate is not None and tempering.suits(context):
+            raise ValueError("A surrogate serves neither an expectation nor condition=True.")
         if context.stepwise and self.surrogate is not None:
             raise ValueError(
                 "A surrogate needs continuous inputs, and these are categories or follow a state. "
@@ -105,7 +107,7 @@ class Adaptive:
         own = self.surrogate is not None
         match recipe := choose(context, own_surrogate=own, gradients=self.gradients):
             case Recipe.TEMPERING:
-                plan = plan_tempered(context, self.spread)
+                plan = tempering.plan_tempered(context, self.spread)
             case Recipe.SPLITTING:
                 plan = collapse.plan_splitting(context)
             case Recipe.COMMITTOR:

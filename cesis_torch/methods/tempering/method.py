@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import replace
 
+from cesis_torch.estimation.conditioning import with_likelihoods
 from cesis_torch.estimation.estimator import effective_size
 from cesis_torch.estimation.event import Expectation
 from cesis_torch.estimation.records import Note, Plan
@@ -54,6 +55,8 @@ def plan_tempered(context: Context, spread: float) -> Plan:
             f"{dimension:,}. Leave the sites of the prediction out of `inputs`, or fit the model "
             "and study posterior_predictive(model, ...)."
         )
+    if context.rounds:
+        context = replace(context, rounds=with_likelihoods(context.rounds))
     modes, scan, unfinished, state = following.advance(context, spread)
     is_ready = all(mode.settled for mode in modes) and not len(scan)
     counts = is_ready or context.spent > following.LEARNING * context.budget

@@ -22,6 +22,7 @@ LEAST_SHARE = 0.25  # Of equal shares, whatever the runs so far suggest.
 RUNS_AN_INPUT = 4  # Effective ones, from which EM on the runs can improve on the Gaussians.
 GAUSSIAN_ENOUGH = 0.3  # The effective share of its candidates. Thinning does the rest.
 ORDER, REFITS = 6, 3  # Of a mixture along a curved ridge. Each refit reaches further along it.
+LEAST_TRUST = 0.1  # Even a rough regression shows which way the ridge bends.
 FEWEST_REPLICATES = 4  # In a small round, which more would leave too few runs each to stratify.
 CANDIDATES = 20_000  # In a round. They cost no runs, only time.
 NEGLIGIBLE = 0.1  # Of the mean ratio of target to proposal. Candidates below it are a stratum.
@@ -81,12 +82,14 @@ def along_ridge(
 ) -> SubspaceMixture:
     """The mixture itself, or with a fit to the regressions if their target is far from Gaussian."""
     mixture, count = start, 2 * _effort(frame) * FITTED_POINTS
-    for refit in range(REFITS if target.trust > 0.5 else 0):
+    for refit in range(REFITS if target.trust > LEAST_TRUST else 0):
         points, log_weights, _ = draw_replicates(mixture, 1, count, generator)
         log_weights = log_weights + target.log_ratio(points)
         if effective_size(log_weights) > GAUSSIAN_ENOUGH * count * (1 + refit):
             break
         candidates = Weighted(points, tempered(log_weights, count / 20)[0])
+        if effective_size(candidates.log_weights) < count / 20:
+            break  # The regressions have run wild somewhere.
         fit = _fitted(candidates, frame, (ORDER,), generator)
         mixture = SubspaceMixture.blend([(0.15, start), (0.85, fit)])
     return mixture

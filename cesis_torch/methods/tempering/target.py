@@ -14,14 +14,13 @@ from cesis_torch.methods.tempering.gaussians import Gaussian, fit_to_runs, match
 from cesis_torch.methods.tempering.regression import (
     MOST_TERMS,
     RUNS_A_TERM,
-    Coordinates,
     Design,
     Margin,
     Quadratic,
     fit_margin,
     leading_inputs,
 )
-from cesis_torch.methods.tempering.values import ValueMap
+from cesis_torch.methods.tempering.values import frames_of_values
 
 TRUSTED_ERROR = 2.0  # In nats. The log-likelihood is tempered until its fit errs by no more.
 USELESS = 0.4  # The misfit from which a regression misleads more than it leads.
@@ -85,9 +84,8 @@ class LocalTarget:
 
         self._runs, self._near, self._failing = runs, near, failing
         self._mode = mode.sparse(leading)
-        frames: list[Coordinates] = [Gaussian(gaussian.loc, self._mode.scale_tril).whiten]
-        if runs.values.shape == runs.points.shape and runs.values.isfinite().all():
-            frames.append(ValueMap(runs.points, runs.values, rows))
+        whitened = Gaussian(gaussian.loc, self._mode.scale_tril).whiten
+        frames = [whitened, *frames_of_values(runs.points, runs.values, rows)]
         curved = [Design(frame, near.points, leading) for frame in frames]
         designs = [*(Design(frame, near.points, None) for frame in frames), *curved]
         possible = near.inside(failing=False)
@@ -114,9 +112,10 @@ class LocalTarget:
         depths = heights.max() - heights
         weights = weights / (1 + (depths / depths[possible].median().clamp(min=1)) ** 2) ** 2
         excess = heights + self._mode.whiten(near.points).square().sum(1) / 2
+        targets = [excess] + [near.log_likelihood] * (len(designs) - 1)
         fits = [
             design.fit((each - each.max()).where(weights > 0, 0.0)[None], weights)[0][0]
-            for design, each in zip(designs, (excess, near.log_likelihood), strict=False)
+            for design, each in zip(designs, targets, strict=True)
         ]
         self._likelihood = min(fits, key=lambda fit: fit.error)
         self._is_excess, self.error = self._likelihood is fits[0], self._likelihood.error

@@ -11,14 +11,41 @@ import math
 import torch
 from torch import Tensor
 
-MOST_KNOTS = 1000
+from cesis_torch.methods.tempering.regression import Coordinates
+
+MOST_KNOTS = 1000  # In all, so that a look-up is quick.
 END_KNOTS = 8  # Past the last knot the slope is that over so many, which rounding cannot upset.
 PARENTS = 4  # The first inputs, on which a later one's location and scale may depend.
+SCALES = 2  # The first positive inputs, which are tried as a non-centred model's scale.
 FARTHEST = 4.0  # Standard deviations of a parent, beyond which its polynomial stays level.
 
 
+def frames_of_values(points: Tensor, values: Tensor, near: Tensor) -> list[Coordinates]:
+    """The values as coordinates, standardised over the ``near`` runs. None if a run lacks some.
+
+    A non-centred model multiplies standard normal inputs by a scale itself. So further frames hold
+    those products, for each input that may be the scale, after the other inputs.
+    """
+    if values.shape != points.shape or not values.isfinite().all():
+        return []
+    mapped, is_standard = (
+        ValueMap(points, values, near),
+        torch.isclose(points, values, atol=1e-5).all(0),
+    )
+
+    def frame(form: Coordinates) -> Coordinates:
+        usual = _Usual(form(values[near]))
+        return lambda points: usual.scores(form(mapped(points)))
+
+    def products(scale: int) -> Coordinates:
+        return lambda x: torch.cat([x[:, ~is_standard], x[:, is_standard] * x[:, scale, None]], 1)
+
+    scales = (values > 0).all(0).nonzero()[: SCALES * (int(is_standard.sum()) > 1), 0].tolist()
+    return [frame(form) for form in (lambda x: x, *map(products, scales))]
+
+
 class ValueMap:
-    """From ``(n, d)`` points to their values, less the ``near`` runs' median and over their spread.
+    """From ``(n, d)`` points to their values.
 
     A *root* is an input that rises with its own coordinate ``u`` alone. It is interpolated through
     all the runs. Any other is ``a + b u``, where ``a`` and ``b`` are sums of functions of the first
@@ -51,7 +78,7 @@ class ValueMap:
         if not self._is_root.all():
             basis, own = self._basis(points, self._unscaled(scaled)), points[:, ~self._is_root]
             scaled[:, ~self._is_root] = basis @ self._location + basis @ self._scale * own
-        return self._values.scores(self._unscaled(scaled))
+        return self._unscaled(scaled)
 
     def _interpolated(self, own: Tensor) -> Tensor:
         place, last = torch.searchsorted(self._knots, own), self._knots.shape[1] - 1
