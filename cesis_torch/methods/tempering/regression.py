@@ -122,6 +122,8 @@ def fit_margin(designs: Sequence[Design], margins: Tensor, weights: Tensor) -> M
     exact = ~(floor | ceiling)
     knees = margins.new_tensor(KNEES)[:, None] * margins[margins != 0].abs().median()
     knees = knees if exact.any() else knees[:1]
+    if lowest > 0:
+        knees = torch.cat([knees, (KNEES[-1] * lowest).reshape(1, 1)])  # A logarithm throughout.
     warped = (margins / knees).asinh()
     # The likeliest warp, as Box and Cox choose it: its Jacobian offsets its smaller errors.
     jacobians = margins.hypot(knees).log() @ weights

@@ -20,6 +20,7 @@ RISE = 1.0  # In nats, out of a valley. Less is rounding, or too shallow to part
 TOWARDS = 0.4  # Of the way to a failure mode. A failure further along may be the mode's own.
 BEYOND = 0.85  # The same for one that is about past the mode's tangent plane.
 FEWEST_SURPRISES, SURPRISING_SHARE = 3, 0.1  # A mode as near as one of nine known ones gives that.
+LEADS_A_MODE = 4  # Two rounds of them.
 NEW_MODES = 2  # In one round. Each takes runs, and most turn out to be known ones.
 
 
@@ -156,7 +157,9 @@ def failure_modes(
     found = [Mode(posterior_at(start, modes)._replace(loc=start), True) for start in starts]
     if surprising.any():
         are_many = int(surprising.sum()) >= max(FEWEST_SURPRISES, SURPRISING_SHARE * far)
-        return Finds(found, are_many, torch.cat([tried, starts]))
+        # After many false leads, it is the regressions that do not reach so far.
+        has_hope = len(tried) < LEADS_A_MODE * sum(mode.settled for mode in failing)
+        return Finds(found, are_many and has_hope, torch.cat([tried, starts]))
     ends = []
     for start, mode in zip(starts, found, strict=True):
         target = next(target for target in targets if target.predicts_failure(start[None]))

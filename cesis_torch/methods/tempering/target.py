@@ -14,6 +14,7 @@ from cesis_torch.methods.tempering.gaussians import Gaussian, fit_to_runs, match
 from cesis_torch.methods.tempering.regression import (
     MOST_TERMS,
     RUNS_A_TERM,
+    Coordinates,
     Design,
     Margin,
     Quadratic,
@@ -90,10 +91,7 @@ class LocalTarget:
         designs = [*(Design(frame, near.points, None) for frame in frames), *curved]
         possible = near.inside(failing=False)
         self._fit_likelihood(curved, near, weights)
-        self._support = fit_margin(designs, possible.double(), weights)
-        is_useless = self._support is not None and self._support.fit.misfit > USELESS
-        if is_useless and weights @ possible.double() > OFF_EDGE * weights.sum():
-            self._support = None
+        self._support = None if runs.inside(False).all() else _fit_support(frames, runs, gaussian)
         self._margin = fit_margin(designs, near.margins, weights) if failing else None
 
         self.typical_margin = float(near.margins[: dimension + 4].median())
@@ -202,6 +200,18 @@ class LocalTarget:
             return [next_.colour(0 * way, torch.ones_like(way).diag() + way.outer(way) / 9)], False
         change = gaussian.divergence(next_) + next_.divergence(gaussian)
         return [next_], power > 0.5 and change < 2 + dimension / 4 and self._is_met
+
+
+def _fit_support(frames: list[Coordinates], runs: Observed, gaussian: Gaussian) -> Margin | None:
+    """Where the likelihood is above 0. A sign tells little, and a far one does no harm."""
+    distances = gaussian.whiten(runs.points).norm(dim=1)
+    runs = runs.at(distances.argsort()[:MOST_TERMS])
+    leading = leading_inputs(runs.points.shape[1], len(runs.points))
+    designs = [Design(frame, runs.points, each) for each in (None, leading) for frame in frames]
+    signs = runs.inside(failing=False).double()
+    support = fit_margin(designs, signs, torch.ones_like(signs))
+    is_useless = support is not None and support.fit.misfit > USELESS
+    return None if is_useless and signs.mean() > OFF_EDGE else support
 
 
 def _log_payoff(margin: Margin, points: Tensor, *, graded: bool) -> Tensor:
