@@ -16,6 +16,7 @@ from cesis_torch.estimation import conditioning, diagnostics, estimator, tails
 from cesis_torch.estimation.probability import Reporter
 from cesis_torch.estimation.records import Event, Round
 from cesis_torch.estimation.runs import Runs
+from cesis_torch.estimation.wording import choices
 from cesis_torch.storage.record import StudyRecord
 
 
@@ -67,11 +68,16 @@ def mean_of(
     return Mean(centre + mean.value, mean.std_error, reliable and covered and light)
 
 
+class _ByName(dict[str, Tensor]):
+    def __missing__(self, name: str) -> Tensor:
+        raise KeyError(f"The runs have no {name!r}. {choices(name, self)}")
+
+
 def _values(
     function: Callable[[dict[str, Tensor]], Any], runs: Runs, event: Event, columns: Columns
 ) -> Tensor:
     outputs = {name: part.output(runs) for name, part in zip(event.names, event.parts, strict=True)}
-    given = {name: column.clone() for name, column in (outputs | columns.by_site(runs)).items()}
+    given = _ByName({name: c.clone() for name, c in (outputs | columns.by_site(runs)).items()})
     values = torch.as_tensor(function(given), dtype=torch.float64, device=runs.outputs.device)
     if values.numel() != len(runs):
         raise ValueError(
@@ -95,5 +101,4 @@ def crude_runs(rounds: Sequence[Round], event: Event, estimate: estimator.Estima
     """The variance of the payoff over the squared error of the runs; NaN if there is none."""
     if not (estimate := estimate.of_runs).std_error:
         return math.nan
-    square = estimator.pooled_mean(rounds, lambda r: (event.payoff(r) / estimate.value).square())
-    return max(square.value - 1, 0.0) / estimate.cov**2
+    return max(estimator.typical_payoff(rounds, event) / estimate.value - 1, 0.0) / estimate.cov**2

@@ -59,7 +59,7 @@ def diagnose(rounds: Sequence[Round], event: Event) -> list[Note]:
     notes += [
         unresolved_output(rounds, event),
         reporter.lower_bound_warning,
-        *rounds[-1].plan.notes,
+        *(note for note in rounds[-1].plan.notes if not (found and note.code == found.code)),
     ]
     chance = (
         Reporter(rounds, event.parts[0]).estimate() if isinstance(event, Expectation) else estimate
@@ -137,8 +137,8 @@ def _unresolved_posterior(rounds: Sequence[Round]) -> Note | None:
         "unresolved-posterior",
         f"The runs are worth only {estimator.effective_size(log_weights):,.0f} draws of the "
         "posterior, or a few carry much of it, so part of it may be missing. Raise the budget, or "
-        "give a fit as posterior=. Sum out discrete latent sites, and check that the data are "
-        "possible under the prior.",
+        "give a fit as posterior=. Sum out discrete latent sites, leave no other that the data "
+        "depend on out of `inputs`, and check that the data are possible under the prior.",
     )
 
 

@@ -250,6 +250,14 @@ def failure_log_weights(rounds: Sequence[Round], event: Event) -> Tensor:
     return log_weights[log_weights > -math.inf]
 
 
+def typical_payoff(rounds: Sequence[Round], event: Event) -> float:
+    """``E[g^2] / E[g]``, the payoff of the runs that carry the mean: 1 for a probability."""
+    mean = failure_probability(rounds, event).value
+    return (
+        mean * pooled_mean(rounds, lambda r: (event.payoff(r) / mean) ** 2).value if mean else 1.0
+    )
+
+
 def effective_size(log_weights: Tensor) -> float:
     """Kish's effective sample size, ``(sum w)^2 / sum(w^2)``."""
     if not len(log_weights) or float(log_weights.max()) == -math.inf:

@@ -129,9 +129,10 @@ class Reporter:
         effective = estimator.effective_size(estimator.failure_log_weights(rounds, event))
         if effective < DEGENERATE or self.lower_bound_warning or estimate.draws.too_few:
             return low, math.inf
-        largest = float(torch.cat([event.payoff(r) for r in rounds]).max())
         unmet = rounds[-1].plan.unmeasured + self.jumps.chance
-        return low, high + unmet * largest + rounds[-1].plan.unseen_share * estimate.value
+        return low, high + unmet * estimator.typical_payoff(rounds, event) + rounds[
+            -1
+        ].plan.unseen_share * estimate.value
 
     def _safe(self, event: Event) -> Estimate:
         return estimator.reported_mean(self.balanced, [~event.failed(r) for r in self.balanced])

@@ -7,7 +7,7 @@ sites' distributions, so they bound what the estimate can be missing on that acc
 from __future__ import annotations
 
 import math
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
@@ -18,6 +18,7 @@ from scipy import special
 from torch import Tensor
 
 from cesis_torch.estimation import diagnostics, estimator
+from cesis_torch.estimation.event import Expectation
 from cesis_torch.estimation.jumps import MOST_MISSING
 from cesis_torch.estimation.records import Event, Note, Round
 
@@ -28,6 +29,7 @@ UNLIKELY = 0.01  # A chance below which a value is in ``Runs.rare_chances``.
 UNUSUAL = 0.2  # A chance below which values count as a combination, like parts that are down.
 STEPS = 4  # A halving, on the grid of a combination's chances.
 FALSE_ALARM = 0.01  # That some value of a study which does nothing seems to move the output.
+MOST_POSITIONS = 10  # Of a switch. A draw with more values is taken for a count.
 CODE = "discrete-noise"
 
 
@@ -75,7 +77,20 @@ def allowing_for(
     last = rounds[-1]
     notes = tuple(note for note in last.plan.notes if note.code != CODE)
     estimate = estimator.failure_probability(rounds, event)
-    if (serious := mass > MOST_MISSING * estimate.value) or mass > estimate.std_error:
+    missing, is_unbounded = mass, False
+    if isinstance(event, Expectation):
+        # A count's tail goes on from the values that runs have met. A switch may do anything.
+        missing, sizes = (
+            mass * estimator.typical_payoff(rounds, event),
+            Counter(v.column for v in values),
+        )
+        is_unbounded = any(
+            sizes[value.column] <= MOST_POSITIONS
+            for value in unmeasured
+            if value.column is not None
+        )
+    serious = is_unbounded or missing > MOST_MISSING * estimate.value
+    if serious or missing > estimate.std_error:
         notes += (_warning(unmeasured or values, mass, serious),)
     return (*rounds[:-1], replace(last, plan=replace(last.plan, unmeasured=mass, notes=notes)))
 

@@ -75,6 +75,7 @@ def test_every_answer_is_the_posteriors(result):
     assert result.history[-1]["probability"] == pytest.approx(result.probability)
 
 
+@pytest.mark.slow
 def test_answers_that_need_the_prior_say_so(result, tmp_path):
     for ask in (result.design_point, result.sensitivity, lambda: result.reweight(mean)):
         with pytest.raises(ValueError, match="given data they do not"):
@@ -170,6 +171,7 @@ def test_one_run_a_call_and_an_honest_count():
     assert len(calls) == result.runs == 300
 
 
+@pytest.mark.slow
 def test_a_prediction_and_its_expected_excess():
     def forecast():
         return pyro.sample("next", dist.Normal(plated(), 3.0))
@@ -196,6 +198,7 @@ def test_a_hard_constraint(way):
     assert_near(study(model, 5.0), stats.norm.sf(5) / stats.norm.sf(2.5))
 
 
+@pytest.mark.slow
 def test_a_discrete_input():
     def model():
         shift = 10 * pyro.sample("kind", dist.Categorical(torch.tensor([0.7, 0.2, 0.1])))
@@ -208,6 +211,7 @@ def test_a_discrete_input():
     assert_near(study(model, 18.0, inputs=["*"], budget=3000), exact, 0.1)
 
 
+@pytest.mark.slow
 def test_aiming_at_a_probability_or_an_error():
     found = study(threshold=None, probability=1e-6, budget=3000)
     assert found.reliable
@@ -217,6 +221,7 @@ def test_aiming_at_a_probability_or_an_error():
     assert stopped.runs < 3000
 
 
+@pytest.mark.slow
 def test_several_outputs():
     thresholds = {"high": LEVEL, "low": POSTERIOR.ppf(2e-6)}
     tails = {"high": "upper", "low": "lower"}
@@ -233,10 +238,45 @@ def two_modes():
 LESSER_MODE = 1 / (1 + math.exp(2**0.5))
 
 
+@pytest.mark.slow
 def test_a_poor_start_causes_no_bias():
     """The draws are all in the mode that never fails."""
     draws = {"x": 2**0.5 + 0.01 * torch.linspace(-1, 1, 50)}
     assert_near(study(two_modes, 0.0, posterior=draws, budget=4000), LESSER_MODE)
+
+
+def far_modes():
+    x = pyro.sample("x", dist.Normal(1.0, 1.0))
+    pyro.sample("y", dist.Normal(x * x, 0.2), obs=torch.tensor(9.0))
+    return -x
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(3))
+def test_a_mode_far_out_in_the_prior_is_found(seed):
+    x = np.linspace(-5, 5, 20_001)
+    masses = stats.norm.pdf(x, 1) * stats.norm.pdf(9, x * x, 0.2)
+    assert_near(study(far_modes, 0.0, budget=2000, seed=seed), masses[x < 0].sum() / masses.sum())
+
+
+def test_each_cluster_of_the_draws_is_a_start():
+    draws = torch.cat([torch.linspace(2.95, 3.05, 95), torch.linspace(-3.05, -2.95, 5)])
+    result = study(far_modes, 0.0, posterior={"x": draws}, budget=500)
+    first = result.table()["x"][: result.history[0]["runs"]]
+    assert (abs(first + 3) < 0.2).mean() > 0.3
+
+
+@pytest.mark.parametrize("inputs", [None, ["*"]])
+def test_a_rare_fault_before_the_data_is_flagged(inputs):
+    def model():
+        fault = pyro.sample("fault", dist.Bernoulli(1e-4))
+        x = pyro.sample("x", dist.Normal(0.0, 1.0))
+        pyro.sample("y", dist.Normal(x + 8 * fault, 0.5), obs=torch.tensor(7.0))
+        return x
+
+    result = study(model, 6.0, inputs=inputs, budget=500)
+    assert not result.reliable
+    assert any("['fault'] have rare values" in warning for warning in result.warnings)
 
 
 def test_a_guide_is_a_start_too():
@@ -249,6 +289,7 @@ def test_a_guide_is_a_start_too():
     assert float(torch.tensor(first).median()) == pytest.approx(POSTERIOR.mean() - 3, abs=0.1)
 
 
+@pytest.mark.slow
 def test_a_study_resumes_exactly_and_only_with_its_own_data(tmp_path):
     path, whole, calls = tmp_path / "study.cesis", study(), iter(range(10**6))
 
@@ -267,6 +308,7 @@ def test_a_study_resumes_exactly_and_only_with_its_own_data(tmp_path):
     assert cesis.Result.load(path).log_evidence == whole.log_evidence
 
 
+@pytest.mark.slow
 def test_too_few_draws_of_the_posterior_are_flagged():
     result = study(lambda: plated(DATA.repeat(2000)), 34.0, method=cesis.Crude(), budget=500)
     assert "unresolved-posterior" in result.warning_codes
@@ -332,6 +374,7 @@ def crashing(above, raises=True):
     return mu.where(mu <= above, math.nan)
 
 
+@pytest.mark.slow
 def test_broken_runs_count_as_told_unless_their_likelihood_is_a_guess():
     law = posterior(DATA.mean()[None])
     options = {"threshold": 42.0, "on_error": "failure", "budget": 600}
@@ -342,6 +385,7 @@ def test_broken_runs_count_as_told_unless_their_likelihood_is_a_guess():
     assert any("before their likelihood" in warning for warning in guessed.warnings)
 
 
+@pytest.mark.slow
 def test_a_non_centred_hierarchy():
     """Given the scale, the data are normal about the mean, which leaves a sum over a grid."""
     y = torch.tensor([28.0, 8, -3, 7, -1, 1, 18, 12])

@@ -50,6 +50,7 @@ def test_failures_are_drawn_by_their_part_in_the_mean():
     assert float(losses.mean()) == pytest.approx(1800, abs=60)
 
 
+@pytest.mark.slow
 def test_an_infinite_variance_is_flagged():
     result = study(lambda: pyro.sample("x", dist.Pareto(1.0, 1.1)), method=cesis.Crude())
     assert not result.reliable
@@ -58,6 +59,27 @@ def test_an_infinite_variance_is_flagged():
         lambda: pyro.sample("x", dist.Pareto(1.0, 1.6)), method=cesis.Crude(), budget=100_000
     )
     assert "heavy-tail" in result.warning_codes
+
+
+def normal(name):
+    return pyro.sample(name, dist.Normal(0.0, 1.0))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(3))
+def test_a_catastrophe_beside_an_ordinary_cost(seed):
+    result = study(lambda: 1 + normal("z") ** 2 + 1e7 * (normal("x") - 4.5).clamp(min=0), seed=seed)
+    assert result.reliable
+    assert is_near(result, 2 + 6.942)
+
+
+def test_a_switch_that_no_run_has_met_is_flagged():
+    def model():
+        return normal("x").exp() * (1 + 1e6 * pyro.sample("storm", dist.Bernoulli(1e-7)))
+
+    result = study(model, budget=600)
+    assert not result.reliable
+    assert "discrete-noise" in result.warning_codes
 
 
 def test_no_positive_output_bounds_nothing():
@@ -116,5 +138,7 @@ def test_a_function_that_few_runs_carry_is_not_supported(tail):
 def test_a_malformed_function_is_refused(tail):
     with pytest.raises(ValueError, match="one number a run"):
         tail.expectation(lambda runs: runs["x"].sum())
+    with pytest.raises(KeyError, match="'output', 'x'"):
+        tail.expectation(lambda runs: runs["y"])
     with pytest.raises(ValueError, match="NaN"):
         tail.expectation(lambda runs: torch.log(runs["x"]))

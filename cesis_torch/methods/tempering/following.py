@@ -14,7 +14,7 @@ from cesis_torch.estimation.records import Round
 from cesis_torch.methods.base import Context, normal_points
 from cesis_torch.methods.state import Slot, State
 from cesis_torch.methods.tempering import search
-from cesis_torch.methods.tempering.gaussians import Gaussian
+from cesis_torch.methods.tempering.gaussians import Gaussian, clusters_of
 from cesis_torch.methods.tempering.search import Mode
 from cesis_torch.methods.tempering.target import LocalTarget, Observed
 
@@ -90,6 +90,11 @@ def advance(context: Context, spread: float) -> Progress:
     )
 
 
+def is_graded(context: Context) -> bool:
+    """Whether a failure counts by its size."""
+    return isinstance(context.event, Expectation)
+
+
 def observed(context: Context) -> Observed:
     def of(r: Round) -> Observed:
         likelihood = torch.zeros_like(r.log_weights) if r.log_ratios is None else r.log_ratios
@@ -112,17 +117,24 @@ def _first_modes(context: Context, prior: Gaussian, spread: float) -> list[Mode]
         return [Mode(prior, settled=True), Mode(wide, failing=True)]
     if context.known is None:
         return [Mode(prior)]
+    return _around(context.known.plan.points, prior)
+
+
+def _around(draws: Tensor, prior: Gaussian, cuts: int = 2) -> list[Mode]:
+    """A mode for each cluster of a fit's draws, however small."""
+    weights = torch.ones_like(draws[:, 0]) / len(draws)
+    if cuts and len(clusters := clusters_of(draws, weights, least=0.5 / len(draws))) > 1:
+        return [mode for rows in clusters for mode in _around(draws[rows], prior, cuts - 1)]
     # Wider than the draws, since a guide is mostly too narrow, and may be a point.
-    start = context.known.plan.points
-    covariance = 1.5 * start.T.cov(correction=0).reshape(prior.scale_tril.shape)
-    return [Mode(prior.colour(start.mean(0), covariance + 1e-6 * prior.scale_tril))]
+    covariance = 1.5 * draws.T.cov(correction=0).reshape(prior.scale_tril.shape)
+    return [Mode(prior.colour(draws.mean(0), covariance + 1e-6 * prior.scale_tril))]
 
 
 def _moved(
     context: Context, modes: Sequence[Mode], runs: Observed, spread: float
 ) -> tuple[list[Mode], list[Mode]]:
     """The modes after a step each, and those that have just settled."""
-    moved, arrived, graded = [], [], isinstance(context.event, Expectation)
+    moved, arrived, graded = [], [], is_graded(context)
     for mode in modes:
         if not (mode.failing or context.event.conditioned):
             moved.append(mode)
@@ -162,7 +174,9 @@ def _scan(
     most = context.budget // SCAN_SHARE
     if not mode.failing:
         return search.rays_from(mode.gaussian, runs, most)
-    wide = search.wide(mode.gaussian, search.posterior_at(mode.gaussian.loc, modes), spread)
+    wide = search.wide(
+        mode.gaussian, search.posterior_at(mode.gaussian.loc, modes), spread, is_graded(context)
+    )
     settled = [m.settled for m in modes if m.failing]
     count = min(most, WIDE_RUNS) * (sum(settled) == 1 or (all(settled) and _are_more_likely(modes)))
     points = wide.loc + normal_points(count, context) @ wide.scale_tril.T
@@ -178,7 +192,9 @@ def _new_modes(
     if not (known := [m.target for m in modes if m.failing and m.settled and m.target]):
         return search.Finds([], False, memory.tried)
     level = 0.0
-    if isinstance(context.event, Expectation):  # An output far below those that count is no sign.
+    if is_graded(context):  # An output far below those that count is no sign.
         level = max(min(target.typical_margin for target in known) / 4, 0.0)
     failures = runs.at(runs.inside(failing=False) & (runs.margins > level))
-    return search.failure_modes(failures, modes, memory.tried, context.generator)
+    return search.failure_modes(
+        failures, modes, memory.tried, is_graded(context), context.generator
+    )

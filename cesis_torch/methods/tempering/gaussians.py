@@ -79,17 +79,21 @@ def fit_to_runs(
         sphere = torch.ones_like(mean).diag() * scatter.diagonal().mean().clamp(0.3, 1.0)
         return start.colour(mean, sphere.lerp(scatter, size / (size + dimension)))
 
-    clusters = _clusters(z, weights) if may_split else (torch.ones_like(weights, dtype=torch.bool),)
+    clusters = (
+        clusters_of(z, weights) if may_split else (torch.ones_like(weights, dtype=torch.bool),)
+    )
     return list(map(fitted, clusters)), power == 1
 
 
-def _clusters(points: Tensor, weights: Tensor) -> tuple[Tensor, ...]:
+def clusters_of(
+    points: Tensor, weights: Tensor, least: float = LEAST_CLUSTER
+) -> tuple[Tensor, ...]:
     """The rows of one cluster or two, by the best cut across the widest axis."""
     centred = points - weights @ points
     along, order = (centred @ torch.linalg.eigh(centred.T * weights @ centred)[1][:, -1]).sort()
     below = weights[order].cumsum(0)
     between = (weights[order] * along).cumsum(0).square() / (below * (1 - below))
-    between = between.where((below > LEAST_CLUSTER) & (below < 1 - LEAST_CLUSTER), 0.0)
+    between = between.where((below > least) & (below < 1 - least), 0.0)
     is_split = between.max() > TWO_CLUSTERS * (weights[order] @ along.square())
     if is_split and len(points) >= 2 * FEWEST_ELITES:
         return order.tensor_split([int(between.argmax()) + 1])

@@ -22,7 +22,8 @@ from cesis_torch.mixtures.subspace import SubspaceMixture
 MOST_INPUTS = 200  # A regression has two terms for each, and a Gaussian their square.
 POSTERIOR_SHARE = 0.35  # Less than half, since its weights are more even than the failing part's.
 PRIOR_SHARE = 0.02  # It bounds every weight.
-AROUND_SHARE = 0.1  # Half on the way to each failure mode, for curves; half wide, for other modes.
+BRIDGE_SHARE = 0.05  # On the way to the failure modes, for curves and quantiles.
+WIDE_SHARE = 0.05  # For other failure modes.
 SETTLED_SHARE = 0.15  # Beside a Gaussian that still moves.
 GOOD_YIELD = 0.15  # Effective failures a run, from which a round is as good as a later one will be.
 
@@ -66,6 +67,8 @@ def plan_tempered(context: Context, spread: float) -> Plan:
     size = _round_size(context, modes, counts, len(scan))
     draws = proposal.draw(mixture, targets if thinned else (), size, context.generator)
     credit = pooling_weight(context, size + len(scan), _efficiency(context) if counts else 0.0)
+    if not any(context.event.failed(r).any() for r in context.rounds):
+        unfinished.discard(True)  # The warning that nothing failed says it all.
     notes = tuple(UNCOVERED if failing else UNSETTLED for failing in sorted(unfinished))
     plan = draws.with_unweighted(scan).plan(credit)
     return replace(plan, proposal=mixture, state=state, notes=notes)
@@ -119,8 +122,14 @@ def _mixture(
             if mode.failing:
                 way = origin.whiten(mode.gaussian.loc[None])[0]
                 bridge = origin.colour(way / 2, prior.scale_tril + way.outer(way) / 12)
-                around = [(1.0, bridge), (1.0, search.wide(mode.gaussian, origin, spread))]
-                parts.append((AROUND_SHARE / len(own), proposal.as_mixture(around)))
+                wide = search.wide(mode.gaussian, origin, spread, following.is_graded(context))
+                # Thinning keeps few of the bridge's candidates.
+                is_thinned = counts and mode.target is not None and mode.target.trust > 0.5
+                for part, gaussian in (
+                    (BRIDGE_SHARE * (4 if is_thinned else 1), bridge),
+                    (WIDE_SHARE, wide),
+                ):
+                    parts.append((part / len(own), proposal.as_mixture([(1.0, gaussian)])))
         if counts:
             recent = _recent(context, own[0].failing)
             parts.append((share, proposal.polished(mixtures, own[0].gaussian, recent, generator)))
@@ -132,6 +141,6 @@ def _mixture(
 
 def _recent(context: Context, failing: bool) -> proposal.Weighted:
     runs = following.observed(context).at(slice(-sum(map(len, context.rounds[-3:])), None))
-    log_weights = runs.log_target_weights(failing, isinstance(context.event, Expectation))
+    log_weights = runs.log_target_weights(failing, following.is_graded(context))
     counted = log_weights.isfinite()
     return proposal.Weighted(runs.points[counted], log_weights[counted])

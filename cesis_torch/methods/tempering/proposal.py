@@ -137,12 +137,9 @@ def draw(
     kept, log_inclusion = [], []
     for group in range(count):
         own = size + (group < larger)
-        parts = (
-            _in_whole_runs(rates[group], strata[group], own),
-            1e3 * strata[group],
-            chances[group],
-        )
-        rows, logs = thin(*(part[None].double() for part in parts), own, generator)
+        whole = _in_whole_runs(rates[group], strata[group], own)[None]
+        first = 1e3 * strata[group, None].double()  # The candidates are sorted by stratum first.
+        rows, logs = thin(whole, first, chances[group, None], own, generator)
         kept.append(group * pool + rows)
         log_inclusion.append(logs)
     rows = torch.cat(kept)

@@ -99,9 +99,13 @@ class Design:
 
 
 class Margin(NamedTuple):
-    """A model of ``asinh(margin / knee)``, which is at most ``ceiling``."""
+    """A model of ``asinh(margin / knee)``, which is at most ``ceiling``.
+
+    The knee is infinite if only signs were known.
+    """
 
     fit: Quadratic
+    knee: float
     ceiling: float
 
 
@@ -112,7 +116,8 @@ def fit_margin(designs: Sequence[Design], margins: Tensor, weights: Tensor) -> M
     the failures of another mode, lose their weight.
     """
     finite = margins[margins.isfinite()]
-    if len(finite.unique()) <= min(designs[0].dimension + 4, len(margins) / 2):  # Only signs tell.
+    is_cliff = margins.isposinf().any() and not (finite > 0).any()  # Only broken runs fail.
+    if is_cliff or len(finite.unique()) <= min(designs[0].dimension + 4, len(margins) / 2):
         margins = finite = (margins > 0).to(margins) * 2 - 1
     lowest, highest = finite.aminmax()
     if lowest == highest:
@@ -145,8 +150,9 @@ def fit_margin(designs: Sequence[Design], margins: Tensor, weights: Tensor) -> M
         if not exact.any():  # Signs leave the edge anywhere between the nearest runs.
             error = max(error, fits[best].error / 2)
         spread = math.sqrt(weights @ (held_out[best] - weights @ held_out[best]).square())
+        knee = float(knees[best]) if exact.any() else math.inf
         top = float(warped[best].max()) if ceiling.any() else math.inf
-        return float(loss), Margin(fits[best]._replace(error=error, spread=spread), top)
+        return float(loss), Margin(fits[best]._replace(error=error, spread=spread), knee, top)
 
     losses, found = zip(*map(refined, designs), strict=True)
     return found[next(i for i, loss in enumerate(losses) if not loss > min(losses) + SIMPLER)]

@@ -9,18 +9,22 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import normalize
 
 from cesis_torch.methods.tempering.gaussians import Gaussian, match_moments, reach
 from cesis_torch.methods.tempering.target import LocalTarget, Observed
 
 FIRST_STEP, STEP_RATIO = 3.0, 1.6  # Along a ray, in standard deviations. A double well shows.
-FARTHEST = 4.0  # The prior's standard deviations, in any input, at which a ray ends.
+LONGEST_STEP = 0.35  # In the prior's standard deviations, on as many rays as there are runs for.
+FARTHEST = 6.0  # The prior's standard deviations, in any input, at which a ray ends.
 RAYS_TO_RUNS = 8  # Beside the axes, which miss modes that differ in several inputs.
+SAME_WAY = 1 - 1e-9  # A cosine. In one dimension, and for independent inputs, rays coincide.
 RISE = 1.0  # In nats, out of a valley. Less is rounding, or too shallow to part two modes.
 TOWARDS = 0.4  # Of the way to a failure mode. A failure further along may be the mode's own.
 BEYOND = 0.85  # The same for one that is about past the mode's tangent plane.
 FEWEST_SURPRISES, SURPRISING_SHARE = 3, 0.1  # A mode as near as one of nine known ones gives that.
 LEADS_A_MODE = 4  # Two rounds of them.
+OUTSIZE = 100.0  # Times the output at the known modes.
 NEW_MODES = 2  # In one round. Each takes runs, and most turn out to be known ones.
 
 
@@ -75,18 +79,39 @@ def rays_from(mode: Gaussian, runs: Observed, most: int) -> tuple[Tensor, Tensor
     axes = torch.cat([torch.linalg.svd(mode.scale_tril).U.T, torch.ones_like(mode.loc).diag()])
     both_ways = torch.stack([axes, -axes], 1).flatten(0, 1)
     ways = torch.cat([_too_high(mode, runs), both_ways])
+    ways = ways[~(normalize(ways) @ normalize(ways).T > SAME_WAY).tril(-1).any(1)]
     ways = ways / mode.whiten(mode.loc + ways).norm(dim=1, keepdim=True)
-    lengths = FIRST_STEP * STEP_RATIO ** torch.arange(30).to(ways)
     room = (mode.loc.abs() + 1).clamp(min=FARTHEST) - mode.loc * ways.sign()
     ends = (room / ways.abs()).amin(1, keepdim=True)
-    points = mode.loc + ways[:, None] * lengths.minimum(ends)[..., None]
-    inside = (lengths < STEP_RATIO * ends) & (ends > FIRST_STEP * STEP_RATIO)  # Three or more.
-    return points[inside][:most], inside.nonzero()[:most, 0]
+    longest = LONGEST_STEP / ways.abs().amax(1, keepdim=True)
+
+    def along(fine: int) -> tuple[Tensor, Tensor]:
+        """The first ``fine`` rays never take a step longer than ``longest``."""
+        limits = torch.cat([longest[:fine], longest[fine:] + math.inf])
+        lengths = [torch.full_like(ends, FIRST_STEP)]
+        while (lengths[-1] < ends).any():
+            lengths.append((STEP_RATIO * lengths[-1]).minimum(lengths[-1] + limits))
+        table = torch.cat(lengths, 1)
+        inside = (table.roll(1, 1) < ends) & (ends > FIRST_STEP * STEP_RATIO)
+        inside[:, 0] = ends[:, 0] > FIRST_STEP * STEP_RATIO  # A peak takes three points to show.
+        points = mode.loc + ways[:, None] * table.minimum(ends)[..., None]
+        return points[inside], inside.nonzero()[:, 0]
+
+    fine = len(ways)
+    while fine > 1 and len(along(fine)[0]) > most:
+        fine //= 2
+    points, rays = along(fine)
+    return points[:most], rays[:most]
 
 
-def wide(failing: Gaussian, posterior: Gaussian, spread: float) -> Gaussian:
-    """The posterior, so wide that a tenth of it passes any plane as far as this failure mode."""
-    scale = min(max(posterior.distance(failing.loc) / 1.3, 1.5), 1.5 * spread)
+def wide(failing: Gaussian, posterior: Gaussian, spread: float, graded: bool) -> Gaussian:
+    """The posterior, so wide that a tenth of it passes any plane as far as this failure mode.
+
+    Where a failure counts by its size, one much further off may matter as much.
+    """
+    scale = min(
+        math.inf if graded else max(posterior.distance(failing.loc) / 1.3, 1.5), 1.5 * spread
+    )
     return posterior._replace(scale_tril=scale * posterior.scale_tril)
 
 
@@ -132,26 +157,35 @@ class Finds(NamedTuple):
 
 
 def failure_modes(
-    failures: Observed, modes: Sequence[Mode], tried: Tensor, generator: torch.Generator
+    failures: Observed,
+    modes: Sequence[Mode],
+    tried: Tensor,
+    graded: bool,
+    generator: torch.Generator,
 ) -> Finds:
     """New modes at the likeliest failures that no known one explains.
 
     A failure that a mode's regression predicts, but that lies aside from it, is first followed on
     that regression. That costs no runs, and mostly leads back to the mode.
     """
-    points = failures.points[failures.log_posterior.argsort(descending=True)]
+    failures = failures.at(failures.log_posterior.argsort(descending=True))
     failing = [mode for mode in modes if mode.failing]
-    distances = torch.stack([mode.gaussian.whiten(points).norm(dim=1) for mode in failing])
-    far = int((distances.amin(0) > reach(points.shape[1])).sum())
-    points = points[elsewhere(points, tried, modes)]
+    distances = torch.stack([m.gaussian.whiten(failures.points).norm(dim=1) for m in failing])
+    far = int((distances.amin(0) > reach(failures.points.shape[1])).sum())
+    failures = failures.at(elsewhere(failures.points, tried, modes))
+    points = failures.points
     aside = elsewhere(points, [mode.gaussian.loc for mode in failing], modes)
     targets = [m.target for m in failing if m.settled and m.target and m.target.knows_margin]
     surprising = torch.ones_like(aside)
     for mode in failing:
         part = BEYOND if mode.target in targets else TOWARDS
         surprising &= elsewhere(points, [mode.gaussian.loc], modes, part)
-    for target in targets:
-        surprising &= ~target.predicts_failure(points)
+    predicted = torch.stack([~torch.ones_like(aside), *(t.predicts(failures) for t in targets)])
+    if graded:  # An ordinary output has no direction, and only its size can give another mode away.
+        largest = max(mode.target.typical_margin for mode in failing if mode.target)
+        surprising |= failures.margins > OUTSIZE * largest
+        far = 0
+    surprising &= ~predicted.any(0)
 
     starts = _spread_out(points[surprising if surprising.any() else aside], modes)
     found = [Mode(posterior_at(start, modes)._replace(loc=start), True) for start in starts]
@@ -162,7 +196,8 @@ def failure_modes(
         return Finds(found, are_many and has_hope, torch.cat([tried, starts]))
     ends = []
     for start, mode in zip(starts, found, strict=True):
-        target = next(target for target in targets if target.predicts_failure(start[None]))
+        row = int((points == start).all(1).byte().argmax())
+        target = targets[int(predicted[1:, row].byte().argmax())]
         end, arrived = match_moments(mode.gaussian, target.log_density, math.inf, generator)
         ends.append(Mode(end if arrived else mode.gaussian, failing=True))
     found = [mode for mode in distinct([*modes, *ends]) if any(mode is end for end in ends)]

@@ -26,6 +26,7 @@ from cesis_torch.methods.tempering.values import frames_of_values
 TRUSTED_ERROR = 2.0  # In nats. The log-likelihood is tempered until its fit errs by no more.
 USELESS = 0.4  # The misfit from which a regression misleads more than it leads.
 SHARPEST = 0.02  # An edge's width over its margins' spread, so that some candidates are inside.
+FAIR_PART = 0.03  # Far from its runs, a regression is often off by a factor of ten.
 OFF_EDGE = 0.8  # The share of runs within a constraint, past which one that fits badly is ignored.
 
 
@@ -135,9 +136,15 @@ class LocalTarget:
     def knows_margin(self) -> bool:
         return self._margin is not None and self._margin.fit.misfit < USELESS
 
-    def predicts_failure(self, points: Tensor) -> Tensor:
+    def predicts(self, failures: Observed) -> Tensor:
+        """Whether it has each run fail and, if size counts, with a fair part of its payoff."""
         assert self._margin is not None
-        return self._margin.fit(points) > 0
+        least = (
+            (FAIR_PART * failures.margins / self._margin.knee)
+            .asinh()
+            .clamp(max=self._margin.ceiling / 2)
+        )
+        return self._margin.fit(failures.points) > (least if self._graded else 0.0)
 
     def log_ratio(self, points: Tensor) -> Tensor:
         """To the prior, as far as no run refutes the regressions."""

@@ -33,6 +33,7 @@ from cesis_torch.model.probing.discrete_noise import Law, law_of
 
 RAREST_SWITCH = 1e-5  # The first round's wide draws turn such a switch on dozens of times.
 FEW_BESIDE_A_SWITCH = 8  # Inputs in all. Among more, wide draws have too little weight.
+RARE_BEFORE_DATA = 0.05  # The first round meets a likelier value often, at all sorts of inputs.
 _CHECK_SEED = 1  # fixed, so that the verdict on a distribution does not depend on the study's seed
 
 
@@ -44,6 +45,7 @@ class Discovery(Call):
         latent: With ``keep``, every latent site's value in the first row, for later comparison.
         patterns: The entries of ``inputs`` that have a wildcard and are not ``literal`` names.
         noise_laws: Those of the discrete sites that are left as noise.
+        rare_before_data: The discrete sites with a rare value that come before an observed one.
     """
 
     def __init__(
@@ -73,6 +75,8 @@ class Discovery(Call):
         self.patterns = tuple(p for p in patterns_among(bound.inputs) if p not in literal)
         self._categorical = False
         self._switches = 0
+        self._rare: list[str] = []
+        self.rare_before_data: list[str] = []
         self._categories: list[Category | None] = []  # None for a site that draws several.
         self._state: dict[str, int] = {}
         self.noise_laws: dict[str, Law] = {}
@@ -183,6 +187,7 @@ class Discovery(Call):
         return tuple(found)
 
     def score(self, name: str, terms: Tensor) -> None:
+        self.rare_before_data = list(self._rare)
         self.deepest = max(self.deepest, terms.dim() - (self.rows is not None))
 
     def keeps(self, name: str) -> bool:
@@ -204,6 +209,9 @@ class Discovery(Call):
             wanted = sites.is_default_input(msg)
         else:
             wanted = name in named or any(n in named for n in msg["infer"].get(sites.DRIVES, ()))
+        if self.bound.condition and (law := law_of(d, self.rows)):
+            rarest = law.chances[law.chances > LEAST_FLATTENED].min(initial=1.0)
+            self._rare += [name] * bool(law.rest or rarest < RARE_BEFORE_DATA)
         if wanted or sites.fits_pattern(msg, self.patterns):
             try:
                 self._add(msg, d)

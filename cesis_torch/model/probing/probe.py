@@ -70,6 +70,7 @@ class Probe:
             unseeded = tuple(self._check_seeds(call))
             layout = replace(layout, unseeded=unseeded, recorded=call.recorded(most))
         self.notes += _left_as_noise(layout.unmapped) + _drawn_as_noise(call.generators.noise)
+        self.notes += _rare_before_data(call.rare_before_data)
         if not self.vectorized or self.inputs_only:
             return layout
         self._host.seed_new_generators()
@@ -186,6 +187,15 @@ def _unmatched(patterns: list[str]) -> list[Note]:
         "spelling."
     )
     return [Note("unmatched-pattern", message, serious=False)] if patterns else []
+
+
+def _rare_before_data(names: list[str]) -> list[Note]:
+    message = (
+        f"The discrete sites {names[:4]} have rare values, and come before the data. Data can make "
+        "such a value hold most of the posterior, which the study cannot find. Sum it out, as with "
+        "MixtureSameFamily; or draw it after the data, if they do not depend on it."
+    )
+    return [Note("unresolved-posterior", message)] if names else []
 
 
 def _left_as_noise(names: tuple[str, ...]) -> list[Note]:
