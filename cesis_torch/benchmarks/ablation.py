@@ -19,13 +19,12 @@ THIN = ("bands", "boxes")
 MIXTURES = (*NOISY, *MANY_INPUTS, *THIN)
 TREES = ("tree", "voting")
 TOKENS = ("scores", "phrases")
-GRIDS = ("lake", "lane", "queues", "repair", "plant")
-EPISODES = (*GRIDS, "channel", "store", "walks")
+CHAINS = ("lake", "lane", "queues", "repair", "plant", "channel", "store")
 
 FAMILIES_OF = {
     "active-learning": SMOOTH,
     "noisy-process": NOISY,
-    "committor": EPISODES,
+    "committor": CHAINS,
     "design-points": (*MANY_INPUTS, "regimes", "series"),
     "splitting": (*MANY_INPUTS, "boxes"),
     "log-scale": (*NOISY, *MANY_INPUTS),
@@ -45,19 +44,17 @@ FAMILIES_OF = {
     "climb": MIXTURES,
     "markov-chains": (*SMOOTH, "members"),
     "additive-effects": (*TOKENS, *TREES),
-    "table-mixture": (*TOKENS, *TREES, "plant"),
-    "network": ("lake", "repair", "walks"),
-    "change-points": EPISODES,
-    "cut-sets": (*TREES, "lake"),
+    "table-mixture": (*TOKENS, *TREES),
+    "network": ("walks",),
+    "one-step-weights": ("walks",),
+    "change-points": ("walks",),
+    "cut-sets": TREES,
     "aligned-phrase": TOKENS,
     "phrase-rules": TOKENS,
     "max-affine": TOKENS,
-    "mode-elites": (*GRIDS, "walks"),
-    "uncovered-elites": EPISODES,
-    "rare-endings": GRIDS,
-    "replays": (*GRIDS, "channel", "store"),
-    "other-events": (*GRIDS, *TREES),
-    "other-tokens": (*TOKENS, "plant"),
+    "mode-elites": ("walks",),
+    "other-events": TREES,
+    "other-tokens": TOKENS,
     "local-search": ("scores",),
 }
 """The families on which each part can act."""

@@ -36,6 +36,7 @@ class Runs:
         strays: ``(n,)``, whether a run that was not tilted met an input that the probe had not.
         visits: With ``steps`` and ``new_steps``, what a tilted run met: see ``estimation.steps``.
         part_log_ratios: ``(n, 2)``, ``log q / p`` of a tilt's fitted and exploring components.
+        step_ratios: For each visit, ``log p / q`` by the run's own component of the tilt.
         moves: What a run under a committor reports of each draw: see ``mixtures.committor_walk``.
         late_values: Those of the inputs that the probe had not met, until they get their columns.
         draws: ``(n, 4 c)``, the posterior draws that a run took: see ``estimation.draws``.
@@ -71,6 +72,7 @@ class Runs:
     part_log_ratios: Tensor | None = None
     guide_sites: Tensor | None = None
     moves: Tensor | None = None
+    step_ratios: Tensor | None = None
 
     def __len__(self) -> int:
         return self.outputs.shape[0]

@@ -30,6 +30,7 @@ PARTS = {
     "additive-effects": "A tilt from a ridge regression of the output",
     "table-mixture": "A mixture of tables, in place of one",
     "network": "A network from the state to the tilt",
+    "one-step-weights": "Its training on every step, by a committor on cells of the state",
     "change-points": "A mixture over the step at which a run fails",
     "cut-sets": "A component for each minimal cut set",
     "aligned-phrase": "One phrase at every offset",
@@ -37,9 +38,6 @@ PARTS = {
     "max-affine": "Additive pieces, for the largest of several scores",
     # Their searches for uncovered failure modes.
     "mode-elites": "An elite for each extreme of the state",
-    "uncovered-elites": "Elites of the runs that lack the known modes' extremes",
-    "rare-endings": "More weight for failures that end in a rare state",
-    "replays": "Failures replayed at other times",
     "other-events": "Exploration without the known failures' rare events",
     "other-tokens": "Fits to the runs that no table favours",
     "local-search": "Kernels about the best prompts",

@@ -44,9 +44,10 @@ class Transitions(NamedTuple):
         chances: ``(E,)``, ``p(a | s)``.
         direct: ``(2, E, 2)``, the chance that a move meets each target at once: before the last
             step, and in it.
-        novelty: ``(E,)``, the chance that it leads where it has not led yet.
+        visits: ``(E,)``, how often it was seen to lead somewhere.
         links: ``(2, L)``, a move and a node that followed it; plus ``S`` if in the same step.
         link_chances: ``(L,)``, ``P(s' | s, a)``.
+        concentration: After ``n`` visits, a move leads somewhere new with the odds ``this / n``.
         width: More than the number of any move.
         depth: The most draws in one step.
         horizon: The steps after which a run is cut off, or 0 if there is no such bound.
@@ -59,9 +60,10 @@ class Transitions(NamedTuple):
     codes: np.ndarray
     chances: np.ndarray
     direct: np.ndarray
-    novelty: np.ndarray
+    visits: np.ndarray
     links: np.ndarray
     link_chances: np.ndarray
+    concentration: np.ndarray
     width: np.ndarray
     depth: np.ndarray
     horizon: np.ndarray
@@ -69,7 +71,7 @@ class Transitions(NamedTuple):
     @property
     def is_random(self) -> bool:
         """Whether some move has led to several places."""
-        return bool(self.novelty.any())
+        return bool(self.concentration)
 
     def find(self, keys: np.ndarray, moves: int) -> tuple[np.ndarray, np.ndarray]:
         """``(n, moves)`` positions of these nodes' moves, and flags of those that are known."""

@@ -7,6 +7,7 @@ from functools import lru_cache
 from typing import Any
 
 import numpy as np
+from scipy.ndimage import maximum_filter1d
 from scipy.special import ndtr, ndtri
 
 from cesis_torch.mixtures.committor import FAILURE, Values
@@ -19,6 +20,7 @@ TRACED = 5
 
 WANDERING = 200  # Draws that a run may spend on exploring, so that a loop with no bound ends.
 BINS = 24  # Of a normal coordinate. Fewer blur its thresholds, and more take longer to explore.
+TAIL_EDGES = np.linspace(1.5, 0.3, 5)  # Beyond those, in spreads: by default out to 8 deviations.
 DIGITS = 9  # Of a state, so that 0.1 + 0.2 is the state 0.3.
 
 
@@ -29,11 +31,13 @@ def _values_of(tilt: Tilt) -> Values | None:
 
 
 @lru_cache(maxsize=8)
-def _bins(spread: float) -> tuple[np.ndarray, np.ndarray]:
-    """The edges of bins that a wide normal fills evenly, and their chances under a standard one."""
-    edges = spread * ndtri(np.arange(BINS + 1) / BINS)
-    lower = np.diff(ndtr(edges[: BINS // 2 + 1]))
-    return edges, np.r_[lower, lower[::-1]]
+def _bins(spread: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Their edges, and their chances under a standard normal and under a wide one."""
+    inner = ndtri(np.arange(1, BINS // 2 + 1) / BINS)
+    lower = np.r_[-np.inf, inner[0] - TAIL_EDGES, inner]
+    masses = (np.diff(ndtr(scale * lower)) for scale in (spread, 1))
+    p, wide = (np.r_[half, half[::-1]] for half in masses)
+    return spread * np.r_[lower, -lower[-2::-1]], p, wide
 
 
 def _hashes(rows: np.ndarray) -> np.ndarray:
@@ -43,7 +47,10 @@ def _hashes(rows: np.ndarray) -> np.ndarray:
 
 
 class CommittorWalk(Walk):
-    """The tilt's last two components aim at the two targets. The others flatten the prior.
+    """The tilt's last component aims at new moves, and the one before it at failure.
+
+    Each other does as that one until its ``log q / p`` reaches the component's goal, and then
+    follows its own flattened prior. So does a run that has made a fatal move.
 
     A normal coordinate's moves are bins, within which it keeps its own law.
     """
@@ -53,7 +60,7 @@ class CommittorWalk(Walk):
         self._values, self._step = _values_of(tilt), -1
         self._state: np.ndarray | None = np.zeros((1, 1))
         self._prefixes = np.zeros(self.rows, np.uint64)
-        self._has_failed = np.zeros(self.rows, bool)
+        self._is_aiming = np.tile(tilt.goals > 0, (self.rows, 1))
         self._new_moves = np.zeros(self.rows, int)
         self._trace: list[np.ndarray] = []
 
@@ -75,8 +82,9 @@ class CommittorWalk(Walk):
         for element in range(min(step.size, self.tilt.horizon - self.drawn)):
             rows = np.arange(self.rows) if live is None else np.flatnonzero(live[:, element])
             if chances is None:
-                edges, p = _bins(self.tilt.spread)
-                moves = self._move(rows, np.tile(p, (len(rows), 1)), u[rows, step.size + element])
+                edges, *laws = _bins(self.tilt.spread)
+                p, wide = (np.tile(law, (len(rows), 1)) for law in laws)
+                moves = self._move(rows, p, u[rows, step.size + element], wide)
                 drawn[rows, element] = _within(edges, moves, u[rows, element])
             else:
                 p = chances[rows % len(chances), element % chances.shape[1]]
@@ -88,19 +96,25 @@ class CommittorWalk(Walk):
         p = None if chances is None else np.array([[chances]])
         return self.draw(step, p, np.empty(0), None).item()
 
-    def _move(self, rows: np.ndarray, p: np.ndarray, u: np.ndarray) -> np.ndarray:
-        """Draw for these rows, whose ``(n, moves)`` chances are ``p``."""
+    def _move(
+        self, rows: np.ndarray, p: np.ndarray, u: np.ndarray, wide: np.ndarray | None = None
+    ) -> np.ndarray:
+        """Draw for these rows by ``(n, moves)`` chances. Bins have ``wide`` ones to explore by."""
         tilt, each = self.tilt, np.arange(len(rows))
         nodes = scrambled(self._prefixes[rows] + _hashes(p.astype(np.float32))) >> 11
-        wide = (p > LEAST_FLATTENED) / (p > LEAST_FLATTENED).sum(1, keepdims=True)
+        are_bins = wide is not None
+        if wide is None:
+            wide = (p > LEAST_FLATTENED) / (p > LEAST_FLATTENED).sum(1, keepdims=True)
         flattening = tilt.flattening[:, None, None] * (self.drawn < WANDERING)
-        q = p + flattening * (wide - p)
-        known, is_fatal = self._aim(q[-2:], rows, nodes, p, wide)
+        failing, exploring, known, is_fatal = self._aim(rows, nodes, p, wide, are_bins)
+        q = np.where(self._is_aiming[rows].T[..., None], failing, p + flattening * (wide - p))
+        q[-1] = exploring
         edges = q[self._own[rows], each].cumsum(1)
         moves = (edges <= u[:, None] * edges[:, -1:]).sum(1)
         with np.errstate(divide="ignore"):
             self._log_ratios[rows] += np.log(q[:, each, moves] / p[each, moves]).T
-        self._has_failed[rows] |= is_fatal[each, moves]
+        is_short = self._log_ratios[rows, -2:-1] < tilt.goals
+        self._is_aiming[rows] &= is_short & ~is_fatal[each, moves, None]
         self._new_moves[rows] += ~known[each, moves]
         self._prefixes[rows] = scrambled(nodes + moves.astype(np.uint64))
         if tilt.traces:
@@ -110,29 +124,42 @@ class CommittorWalk(Walk):
         return moves
 
     def _aim(
-        self, q: np.ndarray, rows: np.ndarray, nodes: np.ndarray, p: np.ndarray, wide: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Write both h-transforms into ``q``. Return flags of the known and of the fatal moves."""
+        self, rows: np.ndarray, nodes: np.ndarray, p: np.ndarray, wide: np.ndarray, are_bins: bool
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+        """The h-transforms towards both targets, and flags of the known and of the fatal moves."""
         table, known = self.tilt.transitions, np.zeros(p.shape, bool)
         is_fatal, failing, unexplored = known, 0 * p, wide
         if table is not None and self._values is not None:
             at, known = table.find(nodes, p.shape[1])
             failing, unexplored = np.moveaxis(self._values.at(self._step)[at], -1, 0)
             is_fatal = known & (table.direct[0, at, FAILURE] == 1)
-            squares = known * failing**2
-            # Where a move may lead somewhere new, it is taken to be as good as the others.
-            novelty = np.where(known, table.novelty[at], 1.0)
-            failing = (
-                p * (squares + novelty * ((p * squares).sum(1, keepdims=True) - squares)) ** 0.5
-            )
+            visits = known * table.visits[at].clip(1)
+            failing = p * _smoothed(known * failing, p, visits, table.concentration, are_bins)
             unexplored = p * np.where(known, unexplored, wide > 0)
             unexplored = np.where(known.any(1, keepdims=True), unexplored, wide)
-        # A run that has met its target goes on by the prior.
-        is_seeking = ~self._has_failed[rows], self._new_moves[rows] < WANDERING
-        for law, odds, seeks in zip(q, (failing, unexplored), is_seeking, strict=True):
-            totals = odds.sum(1, keepdims=True)
-            np.divide(odds, totals, out=law, where=seeks[:, None] & (totals > 0))
-        return known, is_fatal
+        is_exploring = self._new_moves[rows, None] < WANDERING
+        return _normalised(failing, p), _normalised(is_exploring * unexplored, p), known, is_fatal
+
+
+def _normalised(odds: np.ndarray, otherwise: np.ndarray) -> np.ndarray:
+    totals = odds.sum(1, keepdims=True)
+    return np.divide(odds, totals, out=otherwise.copy(), where=totals > 0)
+
+
+def _smoothed(
+    values: np.ndarray, p: np.ndarray, visits: np.ndarray, concentration: np.ndarray, are_bins: bool
+) -> np.ndarray:
+    """Allow for what few visits hide, in the mean square.
+
+    A move that leads somewhere new is taken to be as good as the others. And a threshold may cut a
+    bin, so that a part of it is as good as its neighbour.
+    """
+    squares = values**2
+    novelty = np.where(visits, concentration / (visits + concentration).clip(1), 1.0)
+    smoothed = squares + novelty * ((p * squares).sum(1, keepdims=True) - squares)
+    if are_bins:
+        smoothed = np.maximum(smoothed, maximum_filter1d(squares, 3) / (visits + 1))
+    return smoothed**0.5
 
 
 def _within(edges: np.ndarray, bins: np.ndarray, u: np.ndarray) -> np.ndarray:

@@ -169,8 +169,8 @@ class Tilt:
         exploring: ``(K,)``, whether it owes nothing to any run. Some components are neither.
         searches: Whether a local search climbs the output towards other failing sequences.
         spread: The standard deviation ``s`` of a wide normal coordinate.
-        aims: Whether the last two components follow the committor of ``transitions``, in place
-            of tables and networks. See ``committor_walk``.
+        goals: ``(K,)``, if the components follow the committor of ``transitions``, in place of
+            tables and networks: how far each does. See ``committor_walk``.
         traces: Whether such runs report their moves.
     """
 
@@ -188,7 +188,7 @@ class Tilt:
     searches: bool = False
     fitted: np.ndarray = field(default_factory=lambda: np.zeros(0, bool))
     exploring: np.ndarray = field(default_factory=lambda: np.zeros(0, bool))
-    aims: bool = False
+    goals: np.ndarray = field(default_factory=lambda: np.zeros(0))
     traces: bool = False
     transitions: Transitions | None = None
 
@@ -197,6 +197,10 @@ class Tilt:
         """The inputs' own distribution."""
         one = np.ones(1)
         return cls(one, 0 * one, 0 * one, np.zeros(1, int), steps)
+
+    @property
+    def aims(self) -> bool:
+        return self.goals.size > 0
 
     @cached_property
     def places(self) -> dict[Step, tuple[int, int]]:

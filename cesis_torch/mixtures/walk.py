@@ -51,6 +51,7 @@ class Walk:
         self._first = int(points[0, 0]), int(points[0, 1])
         self._log_ratios = np.zeros((self.rows, len(tilt.shares)))
         self._visits: dict[Kind, int] = {}
+        self._step_ratios: list[np.ndarray] = []
         self._unscored: dict[Kind, list[tuple[Any, ...]]] = defaultdict(list)
 
     def log_weights(self) -> np.ndarray:
@@ -64,6 +65,8 @@ class Walk:
         columns = {"log_ratios": self.log_weights()}
         if self.tilt.fitted.any():
             columns["part_log_ratios"] = self._part_log_ratios()
+        if self.tilt.window and len(self._step_ratios) > len(self._visits):  # There is a loop.
+            columns["step_ratios"] = np.stack(self._step_ratios, 1, dtype=np.float32)
         return columns
 
     def observe(self, state: list[Any]) -> None:
@@ -114,7 +117,8 @@ class Walk:
             if live is not None:
                 moved, terms = np.where(live[rows], moved, drawn[rows]), terms * live[rows, :, None]
             drawn[rows] = moved
-            self._log_ratios[rows] += terms.sum(1)
+            self._log_ratios[rows] += (terms := terms.sum(1))
+            self._step_ratios[-1][rows] = -terms[np.arange(len(rows)), self._own[rows]]
         return drawn
 
     def score(
@@ -163,7 +167,7 @@ class Walk:
             x = shift + second * offset + scale * _normal_quantile(u)
         else:
             x = theta[0] + _normal_quantile(u)
-        self._unscored[kind].append((table, features, chances, x))
+        self._unscored[kind].append((table, features, chances, x, self._step_ratios[-1]))
         return x
 
     def _component(self, step: Step, own: int) -> tuple[Any, ...]:
@@ -174,7 +178,7 @@ class Walk:
 
     def _score_together(self, kind: Kind, draws: list[tuple[Any, ...]]) -> None:
         """A loop's single draws, as if they were those of one site."""
-        tables, features, chances, values = zip(*draws, strict=True)
+        tables, features, chances, values, step_ratios = zip(*draws, strict=True)
         tilt, network = self.tilt, self.tilt.networks.get(kind)
         outputs = network and network(np.array(features))[None]
         table, x = np.concatenate(tables, 1), np.array([values])
@@ -183,10 +187,13 @@ class Walk:
         else:
             terms = laws.score_normal(tilt, table, outputs, x)
         self._log_ratios += terms.sum(1)
+        for ratio, term in zip(step_ratios, terms[0, :, self._own[0]].tolist(), strict=True):
+            ratio[0] = -term
 
     def _is_tilted(self, kind: Kind) -> bool:
         """Count a visit, and tell whether it lies within the horizon."""
         self.drawn += kind.size
+        self._step_ratios.append(np.zeros(self.rows))
         visit = self._visits[kind] = self._visits.get(kind, -1) + 1
         return visit < self.tilt.horizon and kind.size > 0
 

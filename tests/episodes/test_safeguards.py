@@ -131,7 +131,6 @@ def test_the_usual_event_at_another_step_is_no_other_way_in_an_episode(is_fixed)
         ({"unexplained_failures": 9}, "hidden-region"),
         ({"other_events": True}, "hidden-region"),
         ({"unmeasured_modes": 1}, "hidden-region"),
-        ({"uncovered_share": 0.5}, "hidden-region"),
         ({"merged_scores": True}, "hidden-region"),
         ({"partial_phrases": 1}, "hidden-region"),
         ({"new_cut_sets": 0.3}, "new-cut-sets"),

@@ -15,6 +15,7 @@ from cesis_torch.methods.tilting import failure_modes
 from cesis_torch.methods.tilting.extremes import MEMORY, _paths, path_extremes
 from cesis_torch.methods.tilting.history import Family, History
 from cesis_torch.mixtures.tilt import Kind
+from cesis_torch.problems import generated
 from tests.episodes.models import EVERY, assert_close
 
 STEPS, LEVEL = 16, 18.0
@@ -40,10 +41,13 @@ def study(model, budget, seed):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", range(4))
-def test_a_walk_keeps_both_of_its_sides(seed):
+def test_a_walk_keeps_both_of_its_sides():
+    """A study may meet a heavy weight and be flagged, but at most one of the four."""
     model = walks(1, lambda x: x, lambda x: x[..., 0].abs())
-    assert_close(study(model, 2000, seed), 2 * ONE_WAY, 0.2)
+    reliable = [result for seed in range(4) if (result := study(model, 2000, seed)).reliable]
+    assert len(reliable) >= 3
+    for result in reliable:
+        assert_close(result, 2 * ONE_WAY, 0.2)
 
 
 @pytest.mark.slow
@@ -61,6 +65,14 @@ def test_more_ways_than_the_budget_can_measure_are_flagged():
     result = study(walks(4, lambda x: x, lambda x: x.abs().amax(-1)), 1500, 0)
     assert any("several failure modes" in warning for warning in result.warnings)
     assert not result.reliable
+
+
+@pytest.mark.slow
+def test_ten_modes_are_measured_by_one_step_weights():
+    """Five particles with two barriers each. Whole runs' weights alone give two thirds of P."""
+    problem = generated.draw("walks", 3)
+    result = problem.estimate(seed=0)
+    assert result.probability == pytest.approx(problem.probability, rel=0.25)
 
 
 def history_of(states, severity, log_weights=0.0, draws=0.0):

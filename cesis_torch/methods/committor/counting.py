@@ -7,11 +7,13 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.special import digamma
+from torch import Tensor
 
 from cesis_torch.estimation.records import Event, Round
 from cesis_torch.mixtures.committor import FAILURE, UNEXPLORED, Transitions
 from cesis_torch.mixtures.committor_walk import TRACED
 
+CHANCE = 2  # Its place among the numbers of a draw.
 CUT_OFF = 3  # Runs that stop together at moves which elsewhere go on. Fewer may be chance.
 
 
@@ -32,12 +34,17 @@ class Draws(NamedTuple):
         return (visits == 1).sum() / max(visits.sum(), 1)
 
 
+def draws_made(moves: Tensor) -> Tensor:
+    """``(n,)``, from the runs' column ``moves``. A masked draw has no chance there."""
+    return moves[:, CHANCE::TRACED].count_nonzero(1)
+
+
 def read_draws(rounds: Sequence[Round], event: Event) -> Draws | None:
     parts = []
     for r in rounds:
         if r.runs.moves is not None:
             traces = r.runs.moves.numpy(force=True).reshape(len(r), -1, TRACED)
-            run, place = np.nonzero(traces[..., Draws._fields.index("chance")])
+            run, place = np.nonzero(traces[..., CHANCE])
             failed = event.failed(r).numpy(force=True)[run]
             parts.append((*traces[run, place].T, np.diff(run, append=-1) != 0, failed))
     draws = Draws(*map(np.concatenate, zip(*parts, strict=True))) if parts else None
@@ -100,7 +107,8 @@ def count_transitions(draws: Draws) -> Transitions:
         codes=codes,
         chances=chances,
         direct=direct,
-        novelty=_novelty(visits, len(pairs)),
+        visits=visits.astype(np.int32),
+        concentration=_concentration(visits, len(pairs)),
         links=links.astype(np.int32),
         link_chances=link_chances,
         width=np.array(width),
@@ -127,12 +135,10 @@ def _fatal_moves(
     return ~was_safe, is_ending
 
 
-def _novelty(visits: np.ndarray, successors: int) -> np.ndarray:
-    """``a / (n + a)`` after ``n`` visits, as in a Chinese restaurant process.
+def _concentration(visits: np.ndarray, successors: int) -> np.ndarray:
+    """That of a Chinese restaurant process, which is 0 where the draws decide the next state.
 
-    For a small ``a``, those visits show ``1 + a H(n - 1)`` successors, with the harmonic number
-    ``H``. So ``a`` is 0 where the draws alone decide the next state.
+    For a small one ``c``, ``n`` visits show ``1 + c (1 + 1/2 + ... + 1/(n - 1))`` successors.
     """
     seen = visits[visits > 0]
-    alpha = (successors - len(seen)) / max((digamma(seen) - digamma(1)).sum(), 1.0)
-    return alpha / (np.maximum(visits, 1) + alpha)
+    return np.array((successors - len(seen)) / max((digamma(seen) - digamma(1)).sum(), 1.0))

@@ -10,15 +10,16 @@ import torch
 from torch import Tensor
 
 from cesis_torch.estimation import estimator
-from cesis_torch.estimation.records import Note, Plan, Round
+from cesis_torch.estimation.records import Note, Plan
 from cesis_torch.estimation.steps import known_steps
 from cesis_torch.methods.adaptive.schedule import whole_batches
 from cesis_torch.methods.base import Context, largest_round, numpy_generator, shuffled_points
-from cesis_torch.methods.committor.counting import count_transitions, read_draws
+from cesis_torch.methods.committor.counting import count_transitions, draws_made, read_draws
 from cesis_torch.methods.pooling import pooling_weight
 from cesis_torch.methods.state import Slot
-from cesis_torch.methods.tilting.missing_mass import heavy_tail
+from cesis_torch.methods.tilting.missing_mass import committor_interval, heavy_tail
 from cesis_torch.mixtures.committor import Transitions, Values
+from cesis_torch.mixtures.committor_walk import WANDERING
 from cesis_torch.mixtures.tilt import Tilt
 
 MOST_MOVES, MOST_DRAWS = 500_000, 4_000_000  # In the table, and read for it: about 500 MB.
@@ -27,19 +28,23 @@ FIRST_ROUND, GROWTH = 32, 0.3  # A round finds moves only near the known ones, s
 
 # Shares of the budget. The first runs are the test that the state is Markov, so none may be saved.
 # By the second the study chooses its method for good. An exact table needs few runs after the last.
-EARLY, MIDWAY, LATE = 0.04, 0.3, 0.75
+EARLY, MIDWAY, LATE = 0.15, 0.3, 0.75
 
 # The unexplored probability over the known one. Up to LATE it falls about a hundredfold more.
 NEGLIGIBLE, SMALL, LARGE, OUT_OF_REACH = 1e-3, 0.01, 0.1, 10.0
-LONELY = 0.25, 0.95  # Draws in a state met only once, that are too many: after EARLY, and at once.
+LONELY = 0.95  # Draws in a state that was met only once. More show that the state is continuous.
+RUNS_FOR_THE_USUAL = 400  # By then, most ordinary runs of a chain within reach make no new move.
 RUNS_FOR_A_TILT = 2000  # With fewer, its network is seldom reliable.
 
 # The effective share of failures among the runs that aim at failure.
 NEARLY_ALL, POOR = 0.98, 0.02
-MISFIT = 2.0  # The factor between the table's probability and the runs' that refutes the table.
+MISFIT = 1.5  # A table's probability is refuted if it lies so far outside the runs' interval.
 
-FLATTENING = 0.0, 0.03, 0.2, 0.9  # The prior, which bounds the weights, and three that explore.
-LEARNING_DEFENCE, MEASURING_DEFENCE = 0.16, 0.025  # Their share: a run's relative variance.
+# The defence: the prior, which bounds the weights, and flattened copies of it; and runs that give
+# up on their way to failure, at these shares of log(1 / P). They meet what the state leaves out.
+FLATTENING, NEAR_MISSES = (0.0, 0.05, 0.5), (0.3, 0.45, 0.6, 0.75, 0.88)
+DEFENCE = 0.04  # Its share of the runs that count, which is about their relative variance.
+CHECKING = 0.7, 0.15  # Its share before: once little is left to explore, and else.
 EXPLORING = 0.002, 0.7  # The least and the largest share of the rest that aims at new moves.
 
 UNEXPLORED = Note(
@@ -68,7 +73,9 @@ def suits(context: Context) -> bool:
     """A study with a state starts so. Once it has given way, it does not come back."""
     if context.rounds:
         return SOLUTION.read(context) is not None
-    return context.state_width > 0 and context.inputs.dimension <= LONGEST_RUN
+    # A table covers only its own threshold, so it could not find the one that has a probability.
+    has_threshold = context.probability is None
+    return has_threshold and context.state_width > 0 and context.inputs.dimension <= LONGEST_RUN
 
 
 def plan_by_committor(context: Context, spread: float) -> Plan | None:
@@ -76,37 +83,19 @@ def plan_by_committor(context: Context, spread: float) -> Plan | None:
     if (solved := _solved_table(context)) is None:
         return None
     table, solution = solved
-    progress, is_random = context.spent / context.budget, table is not None and table.is_random
-    efficiency, probability = _aimed_runs(context.rounds[-1], context) if context.rounds else (0, 0)
-    can_improve = solution.gap > NEGLIGIBLE or efficiency < NEARLY_ALL
-    learning = progress < (LATE if solution.gap > SMALL else MIDWAY if can_improve else EARLY)
+    can_improve = solution.gap > NEGLIGIBLE or _efficiency(context) < NEARLY_ALL
+    until = LATE if solution.gap > SMALL else MIDWAY if can_improve else EARLY
+    learning = context.spent < until * context.budget
     if table is not None and _has_just_learned(context):
-        fits = efficiency > POOR and 1 / MISFIT < probability / solution.known < MISFIT
-        is_refuted = is_random and not learning and not fits
-        is_too_large = progress >= MIDWAY and solution.gap > OUT_OF_REACH
-        if is_refuted or (is_too_large and _has_alternative(table, context)):
+        is_refuted = not learning and _is_refuted(solution, context)
+        if is_refuted or _is_out_of_reach(table, solution, context):
             return None
 
     runs = _round_size(context, learning)
-    defence = LEARNING_DEFENCE if learning else MEASURING_DEFENCE
-    exploring = np.clip(solution.gap / NEGLIGIBLE if learning else solution.gap, *EXPLORING)
-    aimed = (1 - defence) * np.array([1 - exploring, exploring])
-    shares = np.r_[[defence / len(FLATTENING)] * len(FLATTENING), aimed]
-    tilt = Tilt(
-        shares=shares,
-        flattening=np.r_[FLATTENING, 0, 0],
-        gains=0 * shares,
-        table_of=np.zeros(len(shares), int),
-        steps=known_steps(context.rounds),
-        horizon=LONGEST_RUN,
-        spread=spread,
-        aims=True,
-        traces=learning,
-        transitions=table,
-    )
+    tilt = _tilt(table, solution, context, spread, learning=learning)
     credit = pooling_weight(context, runs, float(not learning))
     gap = _pooled_gap(context, solution, credit)
-    tail, notes = heavy_tail(context) if is_random else (0.0, ())
+    tail, notes = heavy_tail(context)
     points = shuffled_points(tilt, runs, numpy_generator(context), context)
     return Plan(
         points,
@@ -121,13 +110,44 @@ def plan_by_committor(context: Context, spread: float) -> Plan | None:
     )
 
 
+def _tilt(
+    table: Transitions | None,
+    solution: Solution,
+    context: Context,
+    spread: float,
+    *,
+    learning: bool,
+) -> Tilt:
+    exploring = np.clip(solution.gap / NEGLIGIBLE if learning else solution.gap, *EXPLORING)
+    defence = DEFENCE if not learning else CHECKING[solution.gap > NEGLIGIBLE]
+    aimed = (1 - defence) * np.array([1 - exploring, exploring])
+    count = len(FLATTENING) + len(NEAR_MISSES)
+    goals = -np.log(float(solution.known) + 1e-300) * np.array(NEAR_MISSES)
+    return Tilt(
+        shares=np.r_[[defence / count] * count, aimed],
+        flattening=np.r_[FLATTENING, 0 * goals, 0, 0],
+        goals=np.r_[np.zeros(len(FLATTENING)), goals, np.inf, 0],
+        gains=np.zeros(count + 2),
+        table_of=np.zeros(count + 2, int),
+        steps=known_steps(context.rounds),
+        horizon=_horizon(context),
+        spread=spread,
+        traces=learning,
+        transitions=table,
+    )
+
+
 def _has_just_learned(context: Context) -> bool:
     return bool(context.rounds) and context.rounds[-1].runs.moves is not None
 
 
-def _has_alternative(table: Transitions, context: Context) -> bool:
+def _is_out_of_reach(table: Transitions, solution: Solution, context: Context) -> bool:
     """With few runs left, an exact table that states its gap is a better answer than a tilt's."""
-    return table.is_random or context.remaining >= RUNS_FOR_A_TILT
+    if not table.is_random and context.remaining < RUNS_FOR_A_TILT:
+        return False
+    is_midway = context.spent >= MIDWAY * context.budget
+    is_lost = solution.unexplored > 0.5 and (is_midway or context.spent >= RUNS_FOR_THE_USUAL)
+    return bool(is_lost) or (is_midway and solution.gap > OUT_OF_REACH)
 
 
 def _solved_table(context: Context) -> tuple[Transitions | None, Solution] | None:
@@ -141,12 +161,29 @@ def _solved_table(context: Context) -> tuple[Transitions | None, Solution] | Non
         if len(draws.node) > MOST_DRAWS:
             return None
         table = count_transitions(draws)
-        has_tried = context.spent >= EARLY * context.budget and _has_alternative(table, context)
-        if len(table.codes) > MOST_MOVES or draws.lonely_share() > LONELY[not has_tried]:
+        if len(table.codes) > MOST_MOVES or draws.lonely_share() > LONELY:
             return None
     chances = (0.0, 1.0) if table is None else Values(table, for_proposals=False).of_start
     numbers = torch.tensor([*chances, level], dtype=torch.float64, device=context.device)
     return table, Solution(*numbers)
+
+
+def _horizon(context: Context) -> int:
+    """The draws that are aimed: thrice those of a long failure, by the failures' weights.
+
+    A table that overrates a move would otherwise keep runs circling round it.
+    """
+    lengths, log_weights = [torch.zeros(0)], [torch.zeros(0)]
+    for r in context.rounds:
+        if r.runs.moves is not None:
+            failed = context.event.failed(r)
+            lengths.append(draws_made(r.runs.moves[failed]).cpu())
+            log_weights.append(r.log_weights[failed].cpu())
+    ranked, order = torch.cat(lengths).sort()
+    if not len(ranked):
+        return LONGEST_RUN
+    long = ranked[torch.cat(log_weights)[order].softmax(0).cumsum(0) >= 0.99][0]
+    return int(min(max(3 * long, 2 * WANDERING, 2 * context.inputs.dimension), LONGEST_RUN))
 
 
 def _round_size(context: Context, learning: bool) -> int:
@@ -155,11 +192,22 @@ def _round_size(context: Context, learning: bool) -> int:
     return whole_batches(min(size, most), context.remaining, context.batch)
 
 
-def _aimed_runs(round_: Round, context: Context) -> tuple[float, float]:
-    """The effective share of failures among the runs that aimed at failure, and the estimate."""
-    aimed, failed = round_.plan.points[:, 0] == len(FLATTENING), context.event.failed(round_)
-    size = estimator.effective_size(round_.log_weights[aimed & failed])
-    return size / max(int(aimed.sum()), 1), estimator.round_mean(round_, failed).value
+def _efficiency(context: Context) -> float:
+    """The effective share of failures among the latest runs that aimed at failure."""
+    if not context.rounds:
+        return 0.0
+    last = context.rounds[-1]
+    aimed = last.plan.points[:, 0] == len(FLATTENING) + len(NEAR_MISSES)
+    size = estimator.effective_size(last.log_weights[aimed & context.event.failed(last)])
+    return size / max(int(aimed.sum()), 1)
+
+
+def _is_refuted(solution: Solution, context: Context) -> bool:
+    """Whether the runs contradict a table that has little left to explore."""
+    if not solution.known or solution.gap > LARGE:
+        return False
+    low, high = committor_interval(context)
+    return _efficiency(context) < POOR or not low / MISFIT < solution.known < high * MISFIT
 
 
 def _pooled_gap(context: Context, solution: Solution, credit: float) -> float:

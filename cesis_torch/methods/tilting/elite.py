@@ -50,7 +50,7 @@ class EliteRows(NamedTuple):
 
     def elite(self, history: History) -> Elite:
         """These runs themselves, resampled if they hold too many draws to fit quickly."""
-        rows, weights = _resampled(
+        rows, weights = resampled(
             self.rows, self.weights, max(200, int(MOST_DRAWS / history.draws))
         )
         return Elite(
@@ -105,7 +105,7 @@ def elite_rows(history: History, level: float, among: np.ndarray) -> EliteRows |
     return EliteRows(np.flatnonzero(among)[rows], weights, reached)
 
 
-def _resampled(rows: np.ndarray, weights: np.ndarray, most: int) -> tuple[np.ndarray, np.ndarray]:
+def resampled(rows: np.ndarray, weights: np.ndarray, most: int) -> tuple[np.ndarray, np.ndarray]:
     """At most ``most`` runs: the heavy ones, and a systematic sample that stands for the others."""
     least = weights.sum() / max(most, 4 * len(rows) * (len(rows) <= most))
     kept = np.diff(np.floor(np.minimum(weights / least, 1).cumsum() + 0.5), prepend=0) > 0

@@ -14,26 +14,23 @@ import numpy as np
 
 from cesis_torch.methods.base import Context
 from cesis_torch.methods.tilting.elite import LEARNED, Elite, EliteRows, elite_rows, log_probability
-from cesis_torch.methods.tilting.endings import rare_endings
 from cesis_torch.methods.tilting.extremes import path_extremes
 from cesis_torch.methods.tilting.history import History
 from cesis_torch.methods.tilting.roles import UNGUIDED
-from cesis_torch.methods.tilting.uncovered_modes import find_uncovered_modes
 
 MOST_MODES = 16  # More would leave each too few of a round's runs to climb by.
 BARS = 0.88, 0.7  # Quantiles from which a run is bad. A state lags the output, so also a low one.
 LEAST_EXPLAINED, LEAST_PART = 4, 0.02  # Of the bad runs, net of good ones. Fewer may be chance.
-MEASURED = 50.0  # Effective failures, below which a mode may hold far more than they show.
-RARE_WEIGHT = 0.3, 0.6  # Of the rare endings together, beside the main mode's 1: later, and early.
+MEASURED = 100.0  # Effective failures. A mode without its equal part may hold more than it shows.
 NEGLIGIBLE = 1e-3  # Of the estimate, for the chance of reaching a level short of failure.
 
 
 class FailureModes(NamedTuple):
-    """One elite for all of them. ``CoverageGaps`` explains the rest."""
+    """One elite for all of them. ``unmeasured`` counts those with too few failures."""
 
     elite: Elite | None = None
+    count: int = 0
     unmeasured: int = 0
-    uncovered_share: float = 0.0
 
 
 def elite_of_every_mode(history: History, context: Context, *, early: bool) -> FailureModes:
@@ -50,7 +47,7 @@ def elite_of_every_mode(history: History, context: Context, *, early: bool) -> F
     modes = [mode for mode in found if mode is not None]
     modes = modes if len(modes) > 1 else [overall]
     log_total, weights = log_probability(history, overall.rows)[0], np.zeros(len(history))
-    unmeasured, uncovered_share = 0, 0.0
+    unmeasured = 0
     for mode in modes:
         mass, size = log_probability(history, mode.rows)
         share = math.exp(min(mass - log_total, 0.0))
@@ -58,18 +55,10 @@ def elite_of_every_mode(history: History, context: Context, *, early: bool) -> F
         mixing_weight = max(math.sqrt(share), may_matter * min(1.0, LEARNED / size))
         weights[mode.rows] = mixing_weight * mode.weights / mode.weights.sum()
         if len(modes) > 1 and may_matter and history.severity[mode.rows].max() > level:
-            unmeasured += mode.level is not None or size < MEASURED
-    if extremes.size and overall.level is None and context.uses("uncovered-elites"):
-        uncovered = find_uncovered_modes(history, extremes, modes, level, log_total, early=early)
-        for mode, mixing_weight, missing in uncovered:
-            weights[mode.rows] += mixing_weight * mode.weights / mode.weights.sum()
-            uncovered_share += missing
-    seeks_endings = overall.level is None and context.uses("rare-endings")
-    if seeks_endings and (rare := rare_endings(history, level, context.state_width)):
-        weights[rare.rows] += RARE_WEIGHT[early] * rare.weights / rare.weights.sum()
+            unmeasured += mode.level is not None or size < MEASURED / len(modes)
     rows = np.flatnonzero(weights)
     elite = EliteRows(rows, weights[rows], overall.level).elite(history)
-    return FailureModes(elite, unmeasured, uncovered_share)
+    return FailureModes(elite, len(modes), unmeasured)
 
 
 def sort_into_modes(history: History, extremes: np.ndarray, level: float) -> list[np.ndarray]:

@@ -15,12 +15,12 @@ from cesis_torch.methods.tilting.max_affine import fit_pieces
 from cesis_torch.methods.tilting.missing_mass import CoverageGaps
 from cesis_torch.methods.tilting.neighbours import Neighbours, find_neighbours
 from cesis_torch.methods.tilting.network import suits_network
+from cesis_torch.methods.tilting.one_step import weighted_steps
 from cesis_torch.methods.tilting.other_events import search_other_events
 from cesis_torch.methods.tilting.other_tokens import fit_uncovered
 from cesis_torch.methods.tilting.phrases import fit_phrase
 from cesis_torch.methods.tilting.portfolio import Component, contributions, fitted_shares
 from cesis_torch.methods.tilting.regression import fit_effects
-from cesis_torch.methods.tilting.retiming import replays
 from cesis_torch.methods.tilting.roles import MEMORY, Role
 from cesis_torch.methods.tilting.tables import Mixture, entry_log_ratios, fit_tables, scaled
 from cesis_torch.methods.tilting.triggers import find_triggers
@@ -34,6 +34,7 @@ CHANCE_GAIN = 20.0  # The log-likelihood that a network gains by fitting noise.
 RELIED_ON = 0.2  # The cut sets' share among the fits, from which their gaps count.
 IN_USE = 0.2  # The networks' share from which a good round is put down to them, and they stay.
 BESIDE_RULES = 0.15  # The aligned phrase's share, which covers a round in which a rule is false.
+MANY_MODES = 4  # From so many, each has too few of the elite to be learned from whole runs.
 GOOD_ENOUGH = 0.15  # A round's effective failures a run, from which no network is tried unasked.
 
 
@@ -47,17 +48,20 @@ class Fits:
         gaps: The signs of missing mass that the fits came across.
         strength: The multiple of the regression's tilt that has done best so far.
         pieces: The max-affine fit's parameters, from which the next round's starts.
+        by_steps: Whether networks learn from one-step weights. They then need the other fits' runs.
         flattening: The chance that a fitted component's draw is uniform, or wide.
     """
 
     def __init__(
-        self, context: Context, history: History, elite: Elite, rng: np.random.Generator
+        self, context: Context, history: History, elite: Elite, modes: int, rng: np.random.Generator
     ) -> None:
         last, memory = context.rounds[-1].plan.space, MEMORY.read(context)
         assert isinstance(last, Tilt)
         assert memory is not None
         self.history, self.elite, self.rng, self.uses = history, elite, rng, context.uses
         self.level, self.state_width = context.event.level, context.state_width
+        is_crowded = modes >= MANY_MODES and any(map(suits_network, elite.runs.families))
+        self.by_steps = is_crowded and self.state_width > 0 and self.uses("one-step-weights")
         self.flattening = FLATTENED_DRAWS / history.draws
         self.is_pass_fail = len(np.unique(history.severity[np.isfinite(history.severity)])) <= 2
 
@@ -76,7 +80,6 @@ class Fits:
         self.neighbours = self._neighbours()
         self.networks = self._add_networks()
         self._add_change_points()
-        self._add_replays()
         self.cells = cut_sets.Cells.of(history)
         self.cut_sets = self._add_cut_sets()
         self._add_other_events()
@@ -94,7 +97,9 @@ class Fits:
     def near_misses(self) -> list[Component]:
         """Exploration about the fitted tilt: about 1.5 draws a run are flattened."""
         chance = min(0.5, 1.5 / self.history.draws)
-        return [Component(3.0, self.single, chance)]
+        plain = Component(1.0, self.single)
+        fit = self.parts.get(Role.NETWORK, [plain])[0] if self.by_steps else plain
+        return [fit._replace(share=3.0, flattening=chance)]
 
     def cut_set_search(self, runs: int) -> list[Component]:
         """Up to ``runs`` components of one run each, which look for new cut sets."""
@@ -201,9 +206,15 @@ class Fits:
         if not (wanted and self.uses("network")):
             return {}
         networks, extremes = {}, extremes_of(self.state_width)
-        for f in filter(suits_network, self.elite.runs.families):
+        for whole, f in zip(self.history.families, self.elite.runs.families, strict=True):
+            if not suits_network(f):
+                continue
             weights, start = self.elite.weights[f.run], self.last.networks.get(f.kind)
-            fitted = network.fit_network(f, weights, start, extremes, self.rng)
+            training = f, weights
+            if self.by_steps:
+                draws, own = weighted_steps(whole, self.history, self.level, self.state_width)
+                training = draws, own * weights.sum() / own.sum()
+            fitted = network.fit_network(*training, start, extremes, self.rng)
             gain = network.log_ratios(f, fitted) - entry_log_ratios(f, self.single[f.kind])
             if self.state_width or weights @ gain > CHANCE_GAIN + 0.1 * self.elite.weights.sum():
                 networks[f.kind] = fitted
@@ -213,24 +224,22 @@ class Fits:
                 Component(share, rest, self.flattening, gain=gain)
                 for share, gain in ((4, 0.99), (1, 0.8))
             ]
+            if self.by_steps:
+                self.parts.pop(Role.TABLES, None)
         return networks
 
     def _network_share(self) -> float:
         return self.last.shares[self.roles == Role.NETWORK].sum()
 
     def _add_change_points(self) -> None:
-        if self.uses("change-points") and (by_step := fit_change_points(self.elite, self.single)):
+        suits = self.uses("change-points") and not self.by_steps
+        if suits and (by_step := fit_change_points(self.elite, self.single)):
             self._add(Role.CHANGE_POINTS, *by_step)
 
     def _is_episode(self) -> bool:
         """Whether there is a state, or a long loop whose probabilities change from run to run."""
         changing = (f.chances is not None and f.sites > 8 for f in self.history.families)
         return self.state_width > 0 or any(changing)
-
-    def _add_replays(self) -> None:
-        if self.uses("replays") and self._is_episode():
-            tables = replays(self.elite, self.rng)
-            self.searches[Role.REPLAYS] = [Component(1.0, t, self.flattening) for t in tables]
 
     def _add_cut_sets(self) -> cut_sets.CutSets | None:
         """Few episodes share a cut set, nor does one decide beside continuous inputs.
@@ -256,7 +265,8 @@ class Fits:
     def _add_other_events(self) -> None:
         """A search among the runs that lack the known failures' rare events."""
         history = self.history
-        if not self.uses("other-events") or any(f.width > FEW_CATEGORIES for f in history.families):
+        is_wide = any(f.width > FEW_CATEGORIES for f in history.families)
+        if is_wide or self.by_steps or not self.uses("other-events"):
             return
         settled = np.zeros(len(history), bool) if self.cut_sets is None else self.cut_sets.explained
         if other := search_other_events(history, self.elite, settled, self.level, self.rng):

@@ -39,6 +39,7 @@ class Family:
         prior: ``(slots, categories)``, the mean chances.
         slopes: ``(slots, categories)``, the output's mean gradient, if it was taken.
         gradients: ``(m, categories)``, each draw's own, if the runs reported all of it.
+        later_ratio: ``(m,)``, the run's ``log p / q`` from the draw's site on, by its component.
         is_fixed: Whether the draws are categories, with the same chances in every run.
     """
 
@@ -53,6 +54,7 @@ class Family:
     slopes: np.ndarray | None = None
     is_fixed: bool = False
     gradients: np.ndarray | None = None
+    later_ratio: np.ndarray | None = None
 
     @property
     def slots(self) -> int:
@@ -80,11 +82,12 @@ class Family:
     def of(self, numbers: np.ndarray) -> Family:
         """The entries of the runs whose new number is not -1."""
         kept = np.flatnonzero(numbers[self.run] >= 0)
-        chances = None if self.chances is None else self.chances[kept]
-        entries = {name: getattr(self, name)[kept] for name in ("slot", "value", "features")}
-        return replace(
-            self, run=numbers[self.run[kept]], chances=chances, gradients=None, **entries
-        )
+        return replace(self.at(kept), run=numbers[self.run[kept]])
+
+    def at(self, entries: np.ndarray) -> Family:
+        names = "run", "slot", "value", "features", "chances", "later_ratio"
+        columns = {n: c[entries] for n in names if (c := getattr(self, n)) is not None}
+        return replace(self, gradients=None, **columns)
 
 
 @dataclass(frozen=True)
@@ -162,6 +165,9 @@ def _read_round(
         for step, slope in zip(steps, sloped, strict=True)
     ]
     blocks, offsets = runs.steps.numpy(force=True), starts(visits, lengths)
+    later = np.zeros(visits.shape)
+    if runs.step_ratios is not None:
+        later = runs.step_ratios.numpy(force=True)[:count, ::-1].cumsum(1, float)[:, ::-1]
     # The gradients of the worse half tell most about failure.
     ranks = context.event.severity(runs)[:count].numpy(force=True).argsort().argsort()
     emphasis = ((1 + ranks) / count) ** 2 * (1 + first) ** 0.5
@@ -172,7 +178,7 @@ def _read_round(
             slopes = emphasis[row] * np.array(sloped)[step] * context.event.sign
             width = tilt.window_of(reader.kind.categories)
             lead = reader.kind.features(context.state_width)
-            reader.add(blocks, row, at, step, first, lead, width, slopes)
+            reader.add(blocks, row, at, step, first, lead, width, slopes, later[row, visit])
     return count
 
 
@@ -199,6 +205,7 @@ class _Reader:
         lead: int,
         width: int,
         emphasis: np.ndarray,
+        later_ratio: np.ndarray,
     ) -> None:
         """Unpack visits at ``blocks[row, at:]``: features, values, chances, then gradients."""
         size, count = self.kind.size, self.kind.categories
@@ -207,7 +214,8 @@ class _Reader:
         row, at, emphasis = row[visit, None], at[visit, None], emphasis[visit]
         slot = self.site_of[step[visit]] * size + element
         value = values[visit, element].astype(np.intp if count else np.float64)
-        self.parts.append((first + row[:, 0], slot, value, blocks[row, at + np.arange(lead)]))
+        features = blocks[row, at + np.arange(lead)]
+        self.parts.append((first + row[:, 0], slot, value, features, later_ratio[visit]))
         if not count:
             return
         start = at + lead + size + element[:, None] * width
@@ -232,8 +240,8 @@ class _Reader:
 
     def family(self, log_weights: np.ndarray) -> Family:
         """All entries, with each slot's mean chances shrunk to its group's, and mean gradients."""
-        run, slot, value, features = map(np.concatenate, zip(*self.parts, strict=True))
-        family = Family(self.kind, self.sites, run, slot, value, features)
+        run, slot, value, features, later = map(np.concatenate, zip(*self.parts, strict=True))
+        family = Family(self.kind, self.sites, run, slot, value, features, later_ratio=later)
         if not self.kind.categories:
             return family
         while self.kind.categories > FEW_CATEGORIES and (

@@ -20,6 +20,7 @@ from cesis_torch.methods.tilting.history import read_history
 from cesis_torch.methods.tilting.missing_mass import (
     GROWING,
     CoverageGaps,
+    forgotten_failures,
     missing_mass,
     settled_late,
 )
@@ -32,7 +33,6 @@ EXPLORERS = 5  # Components that explore with no help from a fit.
 EXPLORING, MEASURING = 0.25, 0.08  # The share of exploration while the study learns, and after.
 SEARCHING, WATCHING = 0.5, 0.12  # The same for the search for cut sets.
 OTHER_MODES = 0.08, 0.25  # The same for the search for other modes, when idle and with a lead.
-REPLAYING = 0.03, 0.12  # The same for failures replayed at other times, after and while it learns.
 NEARBY = 0.06, 0.6  # The same for local search: more where few prompts hold the probability.
 REPEATING = 0.04, 0.2  # The same for the likeliest failures, which then carry the estimate.
 MOST_LOOKING = 0.85  # All of those together, so that the fits still get runs to be judged by.
@@ -60,18 +60,18 @@ def plan_tilted(context: Context, *, gradients: bool, spread: float) -> Plan:
     draws = max(context.inputs.dimension, 1) if history is None else history.draws
     learning_runs = min(LEARNING_SHARE * own.budget, LEARNING_RUNS)
     progress = own.spent / learning_runs
-    elite, unmeasured, uncovered = FailureModes()
+    elite, modes, unmeasured = FailureModes()
     if history is not None and history.families and MEMORY.read(context):
-        elite, unmeasured, uncovered = elite_of_every_mode(history, context, early=progress < 1)
+        elite, modes, unmeasured = elite_of_every_mode(history, context, early=progress < 1)
     parts = {Role.PRIOR: [Component(1.0)], Role.EXPLORATION: _exploration(draws)}
     shares = {Role.PRIOR: 0.2, Role.EXPLORATION: 0.8}
     networks: dict[Kind, Network] = {}
     strength, pieces, efficiency, gaps = 1.0, np.zeros((0, 0)), 0.0, CoverageGaps()
     if history and elite:
         learning = progress < 1 or elite.level is not None
-        fits = Fits(context, history, elite, rng)
+        fits = Fits(context, history, elite, modes, rng)
         parts[Role.EXPLORATION] += fits.near_misses()
-        gaps = fits.coverage_gaps()._replace(unmeasured_modes=unmeasured, uncovered_share=uncovered)
+        gaps = fits.coverage_gaps()._replace(unmeasured_modes=unmeasured)
         has_leads = gaps.partial_phrases > 0 or gaps.new_cut_sets > GROWING
         learning |= has_leads and own.spent < LATEST_LEADS * own.budget
         searches, shares = _searches(fits, gaps, runs, learning)
@@ -101,7 +101,8 @@ def plan_tilted(context: Context, *, gradients: bool, spread: float) -> Plan:
     )
     missing, notes = missing_mass(context, elite, gaps)
     if runs == context.remaining and elite and elite.level is None:
-        notes += settled_late(own, learning_runs)
+        forgotten, warning = forgotten_failures(context)
+        missing, notes = missing + forgotten, notes + warning + settled_late(own, learning_runs)
     return Plan(
         points,
         tilt,
@@ -136,8 +137,6 @@ def _searches(
     if phrases := fits.searches.get(Role.PHRASE_SEARCH):
         parts[Role.PHRASE_SEARCH] = phrases
         shares[Role.PHRASE_SEARCH] = SEARCHING if learning or gaps.partial_phrases else WATCHING
-    if replays := fits.searches.get(Role.REPLAYS):
-        parts[Role.REPLAYS], shares[Role.REPLAYS] = replays, REPLAYING[learning]
     if uncovered := fits.searches.get(Role.UNCOVERED):
         has_lead = learning or gaps.unexplained_failures > 0 or gaps.other_events
         parts[Role.UNCOVERED], shares[Role.UNCOVERED] = uncovered, OTHER_MODES[has_lead]

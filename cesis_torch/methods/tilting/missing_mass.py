@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from cesis_torch.estimation import estimator
+from cesis_torch.estimation.intervals import gamma_interval
 from cesis_torch.estimation.records import Note
 from cesis_torch.estimation.runs import Runs
 from cesis_torch.methods.base import Context
@@ -22,6 +23,7 @@ LEAST_FAILURES = 50  # For a tail to be fitted.
 LARGEST_INDEX = 0.9  # At 1 the mean would be infinite, which a probability is not.
 HEAVY, GROWING = 0.4, 0.1  # The shares from which the warnings are given.
 BY_CHANCE = 3.0  # Unexplained failures, up to which chance accounts for them.
+LAST_OF_COMMITTOR = 3  # Rounds, which hold over half of its runs and follow its best tables.
 LEAST_DUE = 1000  # Runs, without which the rounds are too small to be judged by their weights.
 DEVIATIONS = 3.0  # A miss is of a whole prompt or more, so it is far from normal.
 FEWEST_PROMPTS = 4.0  # An effective number. Fewer say nothing of how likely an unfound one may be.
@@ -42,6 +44,11 @@ UNTRIED_CATEGORIES = Note(
     "Failure depends on rare categories, and the runs were too few to try all of them, so the "
     "estimate may be far too low. Raise the budget.",
 )
+FORGOTTEN = Note(
+    "rounds-disagree",
+    "The study's first method found far more probability than the one that took over, so the "
+    "estimate is too low. Put all that decides failure into the state.",
+)
 SETTLED_LATE = Note(
     "settled-late",
     "The proposal was still changing late in the study, so it may cover only some of the failure "
@@ -59,7 +66,6 @@ class CoverageGaps(NamedTuple):
         other_events: Whether failures without the usual rare events are still unmeasured.
         partial_phrases: How many words and runs score, and may be part of a phrase not yet found.
         unmeasured_modes: How many of an episode's failure modes have too few failures.
-        uncovered_share: What its uncovered modes may yet add, as a share of the estimate.
         local_search: Whether a local search climbs the output towards other sequences.
     """
 
@@ -69,7 +75,6 @@ class CoverageGaps(NamedTuple):
     other_events: bool = False
     partial_phrases: int = 0
     unmeasured_modes: int = 0
-    uncovered_share: float = 0.0
     local_search: bool = False
 
 
@@ -79,7 +84,7 @@ def missing_mass(
     """Five allowances summed, as a share of the estimate, and a warning for each large one."""
     (tail, heavy), cut_sets = heavy_tail(context), gaps.new_cut_sets
     categories, hidden = untried_categories(context, elite), _hidden_region(gaps)
-    modes = max(0.0 if hidden is None else 1.0, gaps.uncovered_share)
+    modes = float(hidden is not None)
     prompts = unfound_prompts(context, elite)
     notes = (
         *heavy,
@@ -97,7 +102,7 @@ def _hidden_region(gaps: CoverageGaps) -> Note | None:
     if gaps.merged_scores:
         cause = "The output seems to be the largest of several scores that are not yet told apart"
         remedy = "Return the scores as separate outputs, and give each a threshold."
-    elif gaps.unmeasured_modes or gaps.uncovered_share > HEAVY:
+    elif gaps.unmeasured_modes:
         cause = "The episode has several failure modes, and one has too few failures to be measured"
     elif gaps.partial_phrases:
         cause = "Some words raise the output, and may belong to a failing phrase not yet found"
@@ -116,6 +121,22 @@ def _few_prompts(share: float) -> Note:
         "no run came near, so the estimate is nearly a lower bound. Raise the budget."
     )
     return Note("few-prompts", message, serious=share > DEVIATIONS / math.sqrt(FEWEST_PROMPTS))
+
+
+def committor_interval(context: Context) -> tuple[float, float]:
+    """From the last rounds in which a committor learned, if there were any."""
+    rounds = [r for r in context.rounds if r.runs.moves is not None][-LAST_OF_COMMITTOR:]
+    if not rounds:
+        return 0.0, 1.0
+    return gamma_interval(estimator.failure_probability(rounds, context.event), 0.95)
+
+
+def forgotten_failures(context: Context) -> tuple[float, tuple[Note, ...]]:
+    """A tilt does not learn from a committor that gave way, so that one's runs are a check."""
+    low = committor_interval(context)[0]
+    if not low or not (found := estimator.failure_probability(context.rounds, context.event).value):
+        return 0.0, ()
+    return (low / found - 1, (FORGOTTEN,)) if low > (1 + HEAVY) * found else (0.0, ())
 
 
 def heavy_tail(context: Context) -> tuple[float, tuple[Note, ...]]:

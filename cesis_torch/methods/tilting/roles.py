@@ -27,7 +27,7 @@ class Role(IntEnum):
     NEIGHBOURS = 11
     KNOWN_FAILURES = 12
     PHRASE_SEARCH = 13
-    REPLAYS = 14
+    REPLAYS = 14  # Only in earlier files.
 
 
 UNGUIDED = Role.PRIOR, Role.EXPLORATION
@@ -37,7 +37,6 @@ LOOKING = (
     Role.UNCOVERED,
     Role.NEIGHBOURS,
     Role.PHRASE_SEARCH,
-    Role.REPLAYS,
 )
 
 

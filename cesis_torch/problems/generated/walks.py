@@ -57,6 +57,48 @@ def walks(rng: np.random.Generator) -> Case:
     return Case(model, 1.0, answer_at, inputs=("move_*",), state="state_*")
 
 
+def drifts(rng: np.random.Generator) -> Case:
+    """Two or three free walks, of which any may end too high. The ``state`` leaves the last out."""
+    count, steps, index = int(rng.integers(2, 4)), int(rng.integers(10, 30)), rng.uniform(4, 5)
+
+    def model() -> Tensor:
+        x = torch.zeros(count).double()
+        for t in range(steps):
+            pyro.deterministic(f"state_{t}", x[..., :-1], event_dim=1)
+            kicks = [
+                pyro.sample(f"move_{name}_{t}", dist.Normal(0.0, 1.0)) for name in "abc"[:count]
+            ]
+            x = x + torch.stack(kicks, -1)
+        return x.amax(-1) / steps**0.5
+
+    def answer_at(level: float) -> Answer:
+        return Answer(float(any_of(np.full(count, stats.norm.sf(level)))))
+
+    return Case(model, index, answer_at, inputs=("move_*",), state="state_*")
+
+
+def stages(rng: np.random.Generator) -> Case:
+    """A mission of up to 20 stages, which may end before any. The sum of one's loads fails it."""
+    steps, loads = int(rng.integers(6, 21)), int(rng.integers(2, 13))
+    stop, index = rng.uniform(0.05, 0.3), rng.uniform(4, 5)
+
+    def model() -> Tensor:
+        going, worst = torch.tensor(True), torch.tensor(-10.0)
+        for t in range(steps):
+            going = going & (pyro.sample(f"stop_{t}", dist.Bernoulli(stop).mask(going)) == 0)
+            law = dist.Normal(0.0, 1.0).expand([loads]).to_event(1).mask(going)
+            total = pyro.sample(f"loads_{t}", law).sum(-1) / loads**0.5
+            worst = worst.maximum(total.where(going, worst))
+            going = going & (worst <= index)
+        return worst
+
+    def answer_at(level: float) -> Answer:
+        reached = (1 - stop) * ((1 - stop) * stats.norm.cdf(level)) ** np.arange(steps)
+        return Answer(float(reached.sum() * stats.norm.sf(level)))
+
+    return Case(model, index, answer_at, inputs=("*",))
+
+
 def sequence(rng: np.random.Generator) -> Case:
     """An autoregression of 100 to 600 steps, whose kicks are one long input. There is no ``state``.
 
