@@ -17,7 +17,7 @@ SPARSE, DENSE = (0.02, 0.4), (0.2, 1.0)  # Ranges of a random set's share of all
 
 def search(found: CutSets, count: int, rng: np.random.Generator) -> np.ndarray:
     """Guesses at new cut sets, parts of failures, and runs that hold no known cut set."""
-    classifier, share = Classifier(found.sets, found.failed, rng), round(count * SHARE)
+    classifier, share = Classifier(found.sets, found.failed, rng), int(count * SHARE)
     suspects = found.suspects[:SUSPECTS]
     trials = [
         _causes(found, 2 * share),

@@ -58,6 +58,7 @@ FAMILIES = {
     "planes": Family(limit_states.planes),
     "members": Family(limit_states.members),
     "claims": Family(limit_states.claims),
+    "compound": Family(limit_states.compound),
     "regimes": Family(limit_states.regimes),
     "bands": Family(thin.bands, RARE),
     "boxes": Family(thin.boxes, RARE),
@@ -68,6 +69,7 @@ FAMILIES = {
     "parallel": Family(systems.parallel),
     "cut_sets": Family(systems.cut_sets),
     "tree": Family(trees.tree),
+    "large_tree": Family(trees.large_tree, 1e-5),
     "voting": Family(trees.voting),
     "scores": Family(tokens.scores, RARE),
     "words": Family(tokens.words),
@@ -117,5 +119,6 @@ def draw(family: str, seed: int) -> Problem:
         state=case.state,
         system=case.system,
         budget=case.budget,
+        vectorized=case.vectorized,
         condition=case.condition,
     )
