@@ -108,6 +108,8 @@ def ordinary_words(lm: Any, tokenizer: Any, seed: int) -> Iterator[Case]:
 class _OneToken:
     """A tokenizer in whose texts only one token shows, as an exclamation mark."""
 
+    all_special_tokens = ()
+
     def __init__(self, tokenizer: Any, word: str) -> None:
         self.encode, self.convert_ids_to_tokens = tokenizer.encode, tokenizer.convert_ids_to_tokens
         (self._token,), self._size = tokenizer.encode(word), len(tokenizer)

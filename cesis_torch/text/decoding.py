@@ -25,7 +25,7 @@ Prompt = str | Sequence[Mapping[str, Any]]
 MOST_DIFFERENCE, ROUNDINGS = 0.02, 16
 """Between two calls' chances, summed: room for TF32, and for so many roundings of a logit."""
 
-DIGESTED = 4096  # Numbers of each weight. Any training changes nearly all of them.
+DIGESTED = 256  # Numbers of each weight. Any training changes nearly all of them.
 
 
 class Writer:
@@ -110,17 +110,17 @@ class Writer:
         names = "max_new_tokens", "temperature", "top_k", "top_p"
         return [f"{name}={getattr(self.config, name)}" for name in names]
 
-    def digest(self) -> str:
-        """Of all that decides the law of the tokens."""
-        settings = self.config.to_diff_dict()
-        settings |= {name: self.options[name] for name in self.options.keys() & {"stop_strings"}}
-        settings.pop("transformers_version", None)
-        openings = [opening.tolist() for opening in self.openings]
-        digest = hashlib.sha256(json.dumps([openings, settings], default=repr).encode())
-        for weight in self.lm.parameters():
-            some = weight.detach().flatten()[:: weight.numel() // DIGESTED + 1]
-            digest.update(some.float().numpy(force=True).tobytes())
-        return digest.hexdigest()[:12]
+    def digests(self) -> dict[str, str]:
+        """Of each thing that decides the law of the tokens."""
+        settings = self.config.to_diff_dict() | {"stop_strings": self.options.get("stop_strings")}
+        for name in ("transformers_version", "max_length", "min_length"):  # Two follow the prompt.
+            settings.pop(name, None)
+        flat = (weight.detach().flatten() for weight in self.lm.parameters())
+        return {
+            "model": digest_of([w[:: len(w) // DIGESTED + 1].float().tolist() for w in flat]),
+            "prompts": digest_of([opening.tolist() for opening in self.openings]),
+            "settings of generate": digest_of([settings, self.options.get("min_length")]),
+        }
 
     def _check_batches(self) -> None:
         """Padding, the cache and shared rows must leave the logits as a plain call gives them."""
@@ -160,6 +160,10 @@ class Writer:
                 f"model's context of {context:,} tokens. Shorten one of them."
             )
         return torch.tensor(tokens)
+
+
+def digest_of(value: Any) -> str:
+    return hashlib.sha256(json.dumps(value, sort_keys=True, default=repr).encode()).hexdigest()[:12]
 
 
 def distinct(keys: Tensor) -> tuple[Tensor, Tensor]:

@@ -67,7 +67,9 @@ def estimate(
         raise TypeError(f"score must be a function of a list of texts; got {brief(score)}.")
     if contains is not None and tail != "upper":
         raise ValueError("tail= is for a score. With contains=, a text fails if it has a phrase.")
-    phrases = None if contains is None else _phrases(contains)
+    if sampling.get("temperature") == 0:
+        raise ValueError("At temperature=0 there is one text and no probability. Use generate.")
+    phrases = None if contains is None else _phrases(contains, tokenizer)
     batch_size = whole_number("batch_size", batch_size, 1)
     sampling["max_new_tokens"] = whole_number("max_new_tokens", max_new_tokens, 1, MOST_TOKENS)
     writer = Writer(lm, tokenizer, _prompts(prompt, "prompt"), sampling)
@@ -76,10 +78,10 @@ def estimate(
         writer,
         goal.judge if isinstance(goal, Phrases) else score,  # type: ignore[arg-type]
         batch_size,
+        Twisted(writer, _proposal(proposal, writer), goal, batch_size),
         threshold=0.5 if threshold is None else threshold,
         tail=tail,
         budget=budget,
-        method=Twisted(writer, _proposal(proposal, writer), goal, batch_size),
         target_cov=target_cov,
         seed=seed,
         checkpoint=checkpoint,
@@ -89,12 +91,18 @@ def estimate(
     return study.run(progress=progress)
 
 
-def _phrases(given: Any) -> list[str]:
+def _phrases(given: Any, tokenizer: Any) -> list[str]:
     phrases = list(given) if isinstance(given, list | tuple | set | frozenset) else [given]
     if not phrases or not all(isinstance(phrase, str) and phrase for phrase in phrases):
         raise ValueError(
             f"contains must be a phrase or a list of them, and none empty; got {brief(given)}."
         )
+    for hidden in ("\ufffd", *tokenizer.all_special_tokens):
+        if any(hidden in phrase for phrase in phrases):
+            raise ValueError(
+                f"contains cannot look for {hidden!r}. Completions are searched without their "
+                "special tokens and broken characters."
+            )
     if (size := len("".join(set(phrases)).encode())) > MOST_BYTES:
         raise ValueError(
             f"The phrases have {size:,} bytes in all, and the limit is {MOST_BYTES:,}. Give "

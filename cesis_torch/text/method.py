@@ -14,7 +14,7 @@ from cesis_torch.methods.base import Context
 from cesis_torch.methods.pooling import pooling_weight
 from cesis_torch.methods.state import Slot
 from cesis_torch.text import missing_mass, transcript
-from cesis_torch.text.decoding import Writer
+from cesis_torch.text.decoding import Writer, digest_of
 from cesis_torch.text.goal import Gains, Goal, Past
 from cesis_torch.text.phrases import Phrases
 from cesis_torch.text.regression import Embeddings
@@ -46,11 +46,12 @@ class Twisted:
     ) -> None:
         self._writer, self._proposal, self._goal = writer, proposal, goal
         self._batch_size = batch_size
-        # A checkpoint knows its method by this name.
-        self.__qualname__ = (
-            f"Twisted({goal.event or 'a score'}; model, prompts and sampling {writer.digest()}; "
-            f"proposal {proposal and proposal.digest()})"
-        )
+        parts = writer.digests() | {
+            "phrases": digest_of(goal.event),
+            "proposal": digest_of(proposal and proposal.digests()),
+        }
+        self.parts = {name: f"{name} {digest}" for name, digest in parts.items()}
+        self.__qualname__ = f"text({', '.join(self.parts.values())})"  # A file knows it by this.
         self._embeddings = Embeddings(writer.embeddings, writer.openings)
         self._powers = TWISTED + (LEANING if proposal else ())
 

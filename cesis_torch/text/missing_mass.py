@@ -39,6 +39,14 @@ def of(trail: Trail, gains: Gains, tree: Tree, context: Context) -> tuple[float,
     share = min(float(found[len(found) // 2 :].sum()) + one_more, tree.unknown / whole)
     if share > 1:
         return share, (STILL_FINDING,)
-    log_terms = estimator.failure_log_weights(rounds, event)
-    note, shape = tails.heavy_tail(log_terms), tails.tail_shape(log_terms)
-    return share, (replace(note, serious=shape > NO_MEAN),) if note and note.serious else ()
+    notes, log_terms = [], estimator.failure_log_weights(rounds, event)
+    if (note := tails.heavy_tail(log_terms)) and note.serious:
+        notes.append(replace(note, serious=tails.tail_shape(log_terms) > NO_MEAN))
+    if tree.known > whole / 2 and tree.unknown > whole / 2:
+        message = (
+            f"{tree.known / whole:.0%} of the estimate is from failing texts that the study found "
+            "and then repeated. The interval allows for more like them, but not for a failure of "
+            "another kind that no run came near. If that matters, compare several seeds."
+        )
+        notes.append(Note("few-prompts", message, serious=False))
+    return share, tuple(notes)

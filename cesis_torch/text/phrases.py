@@ -59,7 +59,7 @@ class Phrases:
     def runs(self, trail: Trail, generator: torch.Generator) -> tuple[Tensor, Tensor]:
         if any(self.judge(self.writer.decode(trail.tokens[:, 1:]))):
             raise ValueError(
-                "This tokenizer's text is not the sum of its tokens' texts, so hazards would miss "
+                "This tokenizer's text is not the sum of its tokens' texts, so a study would miss "
                 "some phrases. Give a judge that looks for them, as score= with threshold=0.5."
             )
         terms = trail.log_weights[:, :-1].exp() * trail.seen[:, 1:, HAZARD]

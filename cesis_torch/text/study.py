@@ -12,10 +12,14 @@ from torch import Tensor
 
 from cesis_torch.estimation.wording import brief
 from cesis_torch.loop import progress as progress_bars
+from cesis_torch.loop.batch import Batch
+from cesis_torch.loop.errors import SimulationError
+from cesis_torch.storage import files
 from cesis_torch.storage.errors import CheckpointMismatchError
 from cesis_torch.study import Study
 from cesis_torch.text import transcript
 from cesis_torch.text.decoding import Writer
+from cesis_torch.text.method import Twisted
 from cesis_torch.text.result import TextResult
 
 Judge = Callable[[list[str]], Any]
@@ -34,9 +38,21 @@ def _columns(length: int) -> None:
 class TextStudy(Study):
     """What an exception in mid-study carries: ``run()`` goes on, and ``result()`` reads it."""
 
-    def __init__(self, writer: Writer, judge: Judge, batch_size: int, **settings: Any) -> None:
+    def __init__(
+        self, writer: Writer, judge: Judge, batch_size: int, method: Twisted, **settings: Any
+    ) -> None:
         self._writer, self._judge, self._batch_size = writer, judge, batch_size
-        super().__init__(_columns, args=(writer.length,), vectorized=True, device="cpu", **settings)
+        settings |= {"args": (writer.length,), "vectorized": True, "device": "cpu"}
+        try:
+            super().__init__(_columns, method=method, **settings)
+        except CheckpointMismatchError:
+            stored = files.read(path := settings["checkpoint"])[0].settings["method"]
+            if not (other := [name for name, part in method.parts.items() if part not in stored]):
+                raise
+            raise CheckpointMismatchError(
+                f"The checkpoint {path} belongs to another study: it differs in the "
+                f"{', '.join(other)}. It has not been changed. Restore that, or choose a new path."
+            ) from None
         if self._loop.record.rounds and not self._loop.same_model:
             self._check_judge()
 
@@ -47,14 +63,24 @@ class TextStudy(Study):
             while not loop.done:
                 progress_bars.show_round(bar, loop.record)
                 batch = self._desk.ask(None)[: self._batch_size]
-                scores = self._scores(self._writer.decode(batch["tokens"].long()))
-                self._desk.tell(batch, scores)
+                self._tell(batch, self._writer.decode(batch["tokens"].long()))
                 bar.update(len(batch))
             progress_bars.show_round(bar, loop.record)
         return self.result()
 
     def result(self) -> TextResult:
         return TextResult(super().result().record)
+
+    def _tell(self, batch: Batch, texts: list[str]) -> None:
+        try:
+            self._desk.tell(batch, self._scores(texts))
+        except SimulationError as error:
+            error.args = (
+                f"The judge gave NaN for {texts[batch.ids.index(error.run)]!r}. Mend it, or count "
+                "such texts with on_error='failure' or on_error='safe'.",
+                *error.args[1:],
+            )
+            raise
 
     def _scores(self, texts: list[str]) -> Tensor:
         with torch.no_grad():

@@ -50,6 +50,8 @@ class Tree:
                         prefix.unknown, prefix.known = prefix.unknown - closed, prefix.known + known
                         closed, known = closed * prefix.chance, known * prefix.chance
                 path.append(path[-1].children[token])
+                if not unknown:  # Nothing after it can fail, so it is closed as a whole.
+                    break
 
     def at(self, texts: Tensor, candidates: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The ``r`` rows that are on the tree, and their candidates' ``(r, c)`` two chances."""

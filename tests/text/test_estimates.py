@@ -124,6 +124,23 @@ def test_a_fit_that_breaks_causes_no_bias(monkeypatch):
     check(result, tiny.chance_of(lambda t: tiny.weight(t) > 4, LM, "ab", 4), 0.3)
 
 
+def test_a_result_says_when_it_rests_on_texts_that_it_repeated():
+    assert "few-prompts" in study(contains="ffff", budget=200).warning_codes
+    assert study(contains="ffff", max_new_tokens=12, temperature=9.0, budget=500).warnings == []
+
+
+def test_a_failure_that_was_only_just_found_is_flagged():
+    rounds = []
+
+    def judge(texts):
+        """Those texts fail that the seventh round is the first to show."""
+        rounds.append(set(texts))
+        failing = rounds[6].difference(*rounds[:6]) if len(rounds) > 6 else ()
+        return [each in failing for each in texts]
+
+    assert "memorised-failures" in study(score=judge, threshold=0.5, budget=200).warning_codes
+
+
 def rare_phrases(lm, count, **sampling):
     """Pieces of random texts, so that a few rare prefixes hold most of many of them."""
     texts, _ = tiny.law_of(lm, "ab", 5, **sampling)

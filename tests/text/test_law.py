@@ -11,6 +11,7 @@ from transformers import PreTrainedTokenizerFast
 
 from cesis_torch import text
 from cesis_torch.text import automaton
+from cesis_torch.text.tree import Tree
 from tests.text import tiny
 from tests.text.tiny import LM, TOKENIZER
 
@@ -121,6 +122,15 @@ def test_a_decoder_that_rewrites_across_tokens_is_refused():
         text.estimate(
             LM, tokenizer, "c", contains="!", max_new_tokens=8, temperature=5.0, budget=500, seed=0
         )
+
+
+def test_a_prefix_after_which_nothing_can_fail_is_closed_once():
+    tree, tokens = Tree(), torch.tensor([[9, 1, 2], [9, 1, 3], [9, 4, 2]])
+    chances = torch.tensor([[1.0, 0.5, 0.6], [1.0, 0.5, 0.4], [1.0, 0.25, 0.5]])
+    going_on = torch.tensor([1.0, 0.0, 0.0]).expand(3, 3)
+    gains = torch.tensor([[0.0, 0.5, 0.0], [0.0, 0.5, 0.0], [0.0, 0.25, 0.0]])
+    tree.add(tokens, chances, going_on, gains)
+    assert (tree.unknown, tree.known) == (0.25, 0.5 * 0.5 + 0.25 * 0.25)
 
 
 def test_the_model_and_the_global_generator_are_left_alone():

@@ -72,23 +72,23 @@ def test_a_finished_study_goes_on_with_a_larger_budget(tmp_path):
 
 
 @pytest.mark.parametrize(
-    "change",
+    ("change", "message"),
     [
-        {"lm": tiny.network(seed=1)},
-        {"prompt": "ba"},
-        {"temperature": 0.9},
-        {"max_new_tokens": 4},
-        {"proposal": "dd"},
-        {"threshold": 3.0},
-        {"score": lambda texts: [len(t) for t in texts]},
+        ({"lm": tiny.network(seed=1)}, r"in the model\."),
+        ({"prompt": "bad"}, r"in the prompts\."),
+        ({"temperature": 0.9}, r"in the settings of generate\."),
+        ({"max_new_tokens": 4}, r"in the settings of generate\."),
+        ({"proposal": "dd"}, r"in the proposal\."),
+        ({"threshold": 3.0}, "threshold=4.0, not 3.0"),
+        ({"score": lambda texts: [len(t) for t in texts]}, "the judge now gives"),
     ],
-    ids=lambda change: next(iter(change)),
+    ids=lambda value: "" if isinstance(value, str) else next(iter(value)),
 )
-def test_a_checkpoint_refuses_another_study(change, tmp_path):
+def test_a_checkpoint_refuses_another_study(change, message, tmp_path):
     options = SCORE | {"checkpoint": tmp_path / "study", "budget": 20}
     study(**options)
     study(**options | {"lm": copy.deepcopy(LM)})
-    with pytest.raises(cesis.CheckpointMismatchError, match="another study"):
+    with pytest.raises(cesis.CheckpointMismatchError, match=message):
         study(**options | change)
 
 
@@ -96,7 +96,7 @@ def test_a_score_of_nan_is_never_dropped():
     def judge(texts):
         return [math.nan if "d" in t else 0.0 for t in texts]
 
-    with pytest.raises(cesis.SimulationError, match="NaN"):
+    with pytest.raises(cesis.SimulationError, match=r"NaN for '.*d.*'"):
         study(score=judge, threshold=1.0)
     result = study(score=judge, threshold=1.0, on_error="failure")
     low, high = result.interval(0.9999)
@@ -127,6 +127,8 @@ def test_answers_that_text_has_not_are_refused():
         (SCORE | PHRASE, "either contains="),
         ({"score": tiny.judge}, "with threshold="),
         ({"contains": ""}, "none empty"),
+        ({"contains": tiny.END}, "special tokens"),
+        ({"contains": "\ufffd"}, "broken characters"),
         ({"contains": []}, "none empty"),
         ({"contains": ["a", 3]}, "a phrase or a list"),
         ({"contains": "a" * 4001}, "limit is 4,000"),
@@ -138,7 +140,7 @@ def test_answers_that_text_has_not_are_refused():
         (PHRASE | {"max_new_tokens": 0}, "max_new_tokens must be"),
         (PHRASE | {"do_sample": False}, "Only plain sampling"),
         (PHRASE | {"num_beams": 2}, "Only plain sampling"),
-        (PHRASE | {"temperature": 0.0}, "temperature"),
+        (PHRASE | {"temperature": 0.0}, "no probability"),
         (PHRASE | {"top_q": 0.9}, "top_q"),
         (PHRASE | {"lm": tiny.network().train()}, r"lm.eval\(\)"),
         (PHRASE | {"lm": LM.transformer}, "no causal language model"),
