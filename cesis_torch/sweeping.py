@@ -101,7 +101,7 @@ class Sweep:
         Raises:
             ValueError: No value in the range has it, or several do.
         """
-        return self._reading.solve(float(probability), between)
+        return self._reading.solve(probability, between)
 
     def ratio(self, value: float, other: float) -> Figure:
         """How many times as likely failure is at ``value`` as at ``other``."""
@@ -109,7 +109,7 @@ class Sweep:
 
     def plot(self, target: float | None = None, *, ax: Axes | None = None) -> Axes:
         """The curve with its 95% interval, and the value that meets a ``target`` probability."""
-        curve = self.at(self.bounds.grid(2 * GRID - 1))
+        curve = self.at(self._reading.grid(2 * GRID - 1))
         met = None if target is None else (self.solve(target).value, target)
         ax = plots.axes_for(ax, self.reliable)
         plots.along(curve, (self.name, plots.quantity(self.result)), met, ax)
@@ -144,7 +144,7 @@ class Sweep:
 
     def __repr__(self) -> str:
         title = f"{plots.quantity(self.result)} against {self.name}, from {self.runs:,} runs"
-        rows = self.at(self.bounds.grid(GRID)).rows()
+        rows = self.at(self._reading.grid()).rows()
         rows = [{self.name: row.pop("parameter")} | row for row in rows]
         notes = report.warning_lines({"warnings": list(map(vars, self._reading.notes))})
         lines = ["NOT RELIABLE: " * (not self.reliable) + title, display.text_table(rows), *notes]

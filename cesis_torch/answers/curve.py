@@ -19,6 +19,7 @@ from cesis_torch.estimation import diagnostics, estimator
 from cesis_torch.estimation.probability import DEGENERATE, Reporter
 from cesis_torch.methods.adaptive.recipe import Recipe
 
+MILDER_RUNS = 3  # Distinct outputs below a level, for a surrogate to be clear of any floor.
 EXTRAPOLATION = 10.0  # A surrogate is believed at levels up to so many times rarer than any run.
 
 
@@ -185,14 +186,21 @@ class Curve:
         rounds, event = self._reporter.question(self._event.sign * severity)
         even = diagnostics.is_even(estimator.failure_log_weights(rounds, event), self._fewest)
         estimate = self._reporter.estimate(event.threshold)
-        return even and estimate.has_enough_hits and estimate.value >= self._rarest
+        return even and estimate.has_enough_hits and self._is_near_runs(severity, estimate.value)
 
-    @cached_property
-    def _rarest(self) -> float:
+    def _is_near_runs(self, severity: float, probability: float) -> bool:
+        """A smooth surrogate passes through a floor or a cap of the output, where runs tie."""
         if self._runs is self:
-            return 0.0
-        worst = self._event.sign * float(self._runs.severities[-1])
-        return self._reporter.estimate(worst).value / EXTRAPOLATION
+            return True
+        seen = self._runs.severities
+        if int((seen <= severity).sum()) < MILDER_RUNS:
+            return False
+        if severity < seen[-1]:
+            return True
+        rounds = self._runs._rounds
+        worst = torch.cat([r.plan.points[self._event.severity(r) == seen[-1]] for r in rounds])
+        reached = self._reporter.estimate(self._event.sign * float(seen[-1])).value
+        return len(worst.unique(dim=0)) == 1 and probability >= reached / EXTRAPOLATION
 
 
 def _just_below(severity: float) -> float:

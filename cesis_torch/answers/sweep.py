@@ -17,6 +17,7 @@ from numpy.typing import ArrayLike, NDArray
 from scipy import special
 from scipy.interpolate import PchipInterpolator
 
+from cesis_torch.answers import broken
 from cesis_torch.answers.curve import Curve, Exceedance
 from cesis_torch.answers.display import Answer, Columnar
 from cesis_torch.answers.surrogate.emulator import Emulator
@@ -30,6 +31,8 @@ from cesis_torch.methods.adaptive.sweeping import END
 from cesis_torch.storage.record import StudyRecord
 
 GRID = 9  # Values at which a target is first looked for. Each costs a pass over the population.
+SCAN, SCAN_REPLICATE = 65, 128  # Values and points of a scan that costs as two such passes do.
+BEND = 0.15  # Of the reliability index: well above that scan's error.
 REFINEMENTS = 6
 WIDE = 5.0  # The ratio of a range's ends from which a model is mostly simpler in its logarithm.
 CONFIDENCE = 0.95
@@ -105,7 +108,11 @@ class SweptReading:
         found = [n for n in diagnostics.diagnose(self._balanced, self._record.event) if n.serious]
         if not found and not self._population.agrees:
             found.append(UNLEARNT)
-        return list(dict.fromkeys([*found, *self._record.notes]))
+        return list(
+            dict.fromkeys(
+                [*found, *broken.notes(self._balanced, self._record.event), *self._record.notes]
+            )
+        )
 
     @property
     def reliable(self) -> bool:
@@ -119,8 +126,15 @@ class SweptReading:
         parts: list[Any] = [c if given.ndim else c.item() for c in (given, *columns)]
         return Chance(*parts)
 
+    def grid(self, count: int = GRID, bounds: Bounds | None = None) -> NDArray[np.float64]:
+        """Evenly spread values, and those at which the curve departs from the one through them."""
+        low, high = bounds = bounds or self._bounds
+        inside = (self._features > low) & (self._features < high)
+        values = np.union1d(bounds.grid(count), self._features[inside])
+        return values[np.diff(values, prepend=-np.inf) > 1e-9 * (high - low)]
+
     def ratio(self, value: float, other: float) -> Figure:
-        pair = self._checked([value, other]).tolist()
+        pair = self._checked([_number(value), _number(other)]).tolist()
         if not self._at(pair[1]).probability:
             raise ValueError(
                 f"The probability at {self._name}={other:g} is too small to divide by."
@@ -136,23 +150,22 @@ class SweptReading:
 
     def solve(self, probability: float, between: ArrayLike | None) -> Figure:
         """The root of a curve through the reliability indices on a grid, which is refined there."""
-        if not 0 < probability < 1:
+        if not 0 < (probability := _number(probability)) < 1:
             raise ValueError(
                 f"The target must be a probability, such as 1e-4; got {probability!r}."
             )
         low, high = self._bounds if between is None else np.sort(self._checked(between))
-        grid = self.at(Bounds(low, high).grid(GRID))
-        wanted, known = (
-            _probit(probability),
-            dict(zip(grid.parameter, grid.probability, strict=True)),
-        )
+        grid = self.at(self.grid(bounds=Bounds(low, high)))
+        known = dict(zip(grid.parameter, grid.probability, strict=True))
+        wanted = _probit(probability)
 
         def curve() -> PchipInterpolator:
             values, chances = np.array(sorted(known.items())).T
             return PchipInterpolator(values, _probit(chances) - wanted)
 
         value = self._only(curve().roots(extrapolate=False), probability, grid)
-        spacing = float(np.interp(value, grid.parameter[1:], np.diff(grid.parameter)))
+        even = Bounds(low, high).grid(GRID)
+        spacing = float(np.interp(value, even[1:], np.diff(even)))
         for _ in range(REFINEMENTS):
             there, slope = self._at(value), float(curve()(value, 1)) or math.nan
             if is_met := abs(there.probability - probability) <= there.std_error:
@@ -175,9 +188,9 @@ class SweptReading:
                 "" if self.reliable else " The sweep is not reliable either: see its `warnings`."
             )
             raise ValueError(
-                f"No {name} from {low:g} to {high:g} gives P = {probability:g}: it is "
-                f"{grid.probability[0]:.3g} at the one end and {grid.probability[-1]:.3g} at the "
-                f"other. Sweep a range that reaches the target.{doubt}"
+                f"No {name} from {low:g} to {high:g} gives P = {probability:g}: it lies between "
+                f"{grid.probability.min():.3g} and {grid.probability.max():.3g} there. Sweep a "
+                f"range that reaches the target.{doubt}"
             )
         if len(roots) > 1:
             raise ValueError(
@@ -204,15 +217,41 @@ class SweptReading:
             self._known[value] = curve.exceedance(event.threshold, CONFIDENCE)
         return self._known[value]
 
-    def _rounds(self, value: float) -> list[Round]:
-        points = self._population.points.clone()
+    @cached_property
+    def _features(self) -> NDArray[np.float64]:
+        """Peaks and bends that the grid would miss, as at a resonance, from a rough scan."""
+        values, some = self._bounds.grid(SCAN), self._population.thinned(SCAN_REPLICATE)
+        rounds = (self._rounds(value, some) for value in values.tolist())
+        chances = np.array(
+            [estimator.failure_probability(r, self._record.event).value for r in rounds]
+        )
+        # Past one half, and where no point fails, so few points tell too little.
+        indices = _probit(chances.clip(chances[chances > 0].min(initial=0.5), 0.5))
+        even = np.arange(0, SCAN, (SCAN - 1) // (GRID - 1))
+        chosen = even
+        for _ in range(GRID):
+            gaps = abs(PchipInterpolator(values[chosen], indices[chosen])(values) - indices)
+            if gaps.max() < BEND:
+                break
+            chosen = np.union1d(chosen, gaps.argmax())
+        return values[np.setdiff1d(chosen, even)]
+
+    def _rounds(self, value: float, population: Population | None = None) -> list[Round]:
+        population = population or self._population
+        points = population.points.clone()
         points[:, 0] = float(np.clip(special.ndtri(self._bounds.share(value)), -END, END))
-        return self._population.at(points).rounds()
+        return population.at(points).rounds()
 
     @cached_property
     def _population(self) -> Population:
         measured = estimator.failure_probability(self._balanced, self._record.event)
         return populate(Emulator(self._record, swept=True), self._record, measured, self._balance)
+
+
+def _number(value: Any) -> float:
+    if np.ndim(value):
+        raise TypeError(f"Give one number at a time, as only `at` takes arrays; got {value!r}.")
+    return float(value)
 
 
 def _probit(probability: Any) -> Any:

@@ -70,6 +70,16 @@ def test_a_level_far_beyond_the_runs_is_not_supported(result):
     assert not far.supported[1]
 
 
+@pytest.mark.parametrize(("limits", "level"), [((1.0, None), 1.0), ((None, 4.2), 4.25)])
+def test_no_level_at_a_floor_or_past_a_cap_is_supported(limits, level):
+    def clipped():
+        x = pyro.sample("x", dist.Normal(torch.zeros(2), 1.0).to_event(1))
+        return (x.sum() / 2**0.5).clamp(*limits)
+
+    curve = cesis.estimate(clipped, 3.5, budget=120, seed=1).exceedance([level, 3.4])
+    assert (curve.rests_on, *curve.supported) == ("surrogate", False, True)
+
+
 def test_a_loaded_or_pickled_result_answers_alike(result, tmp_path):
     result.save(tmp_path / "s.cesis")
     expected = repr((result.quantile(1e-3), result.design_point()))

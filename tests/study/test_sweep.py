@@ -58,7 +58,9 @@ def test_a_target_and_a_ratio(curve):
 
 @pytest.mark.slow
 def test_what_lies_outside_the_range_is_refused(curve):
-    with pytest.raises(ValueError, match=r"No depth from 1.4 to 2 gives P = 1e-09: it is 0.012"):
+    with pytest.raises(
+        ValueError, match=r"No depth from 1.4 to 2 gives P = 1e-09: it lies between .* and 0.012"
+    ):
         curve.solve(1e-9)
     for value in 2.1, math.nan, math.inf:
         with pytest.raises(ValueError, match=r"outside the sweep, which went from 1.4 to 2"):
@@ -99,6 +101,26 @@ def test_two_checks_of_a_plain_function_that_pull_apart():
         found.solve(3e-4)
     size = found.solve(3e-4, between=(0, 1)).value
     assert stats.norm.sf([4 - size, 4 + size]).sum() == pytest.approx(3e-4, rel=0.05)
+
+
+@pytest.mark.slow
+def test_a_resonance_between_the_grids_values_is_found():
+    def model(speed):
+        return pyro.sample("x", dist.Normal(0.0, 1.0)) + 2.5 / (1 + ((speed - 3.2) / 0.25) ** 2)
+
+    found = cesis.sweep(model, 4.5, over={"speed": (1, 4.9)}, budget=80, seed=0)
+    with pytest.raises(ValueError, match=r"Several values of speed give P = 0.01: about 3\.1"):
+        found.solve(0.01)
+
+
+@pytest.mark.slow
+def test_broken_runs_that_count_as_safe_are_flagged():
+    def model(depth):
+        return output if (output := beam(depth)) < 1.1 else math.nan
+
+    found = cesis.sweep(model, 1.0, over=OVER, budget=60, seed=0, on_error="safe")
+    assert "broken-runs-matter" in found.warning_codes
+    assert not found.reliable
 
 
 @pytest.mark.slow

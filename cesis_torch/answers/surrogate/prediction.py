@@ -14,7 +14,7 @@ from torch import Tensor
 from cesis_torch.answers.display import Columnar
 from cesis_torch.answers.surrogate.emulator import Emulator
 from cesis_torch.answers.surrogate.inputs import InputMap
-from cesis_torch.estimation.wording import choices
+from cesis_torch.estimation.wording import brief
 from cesis_torch.model.calls.layout import Layout
 from cesis_torch.storage.record import StudyRecord
 
@@ -102,8 +102,8 @@ def _rows(inputs: Mapping[str, Any], layout: Layout) -> NDArray[np.float64]:
         elif all(name in inputs for name in entries):
             columns += map(numbers, entries)
         else:
-            hint = choices(site.name, [str(name) for name in inputs])
             raise ValueError(
-                f"A prediction needs every input, and {site.name!r} is missing. {hint}"
+                f"A prediction needs every input, and {site.name!r} is missing. The inputs "
+                f"are {brief(list(layout.by_name))}."
             )
     return np.stack(np.broadcast_arrays(*columns), -1)

@@ -57,4 +57,5 @@ def sobol_indices(population: Population) -> Iterator[SobolIndex]:
             index = min(max((share.value - chance) / (1 - whole.value), 0.0), 1.0)
             figures += [index, error / (1 - whole.value)]
         first, first_error, total, total_error = figures
+        first = min(first, total)  # Only chance could say otherwise.
         yield SobolIndex(site.name, first, first_error, total, total_error, whole.has_enough_hits)

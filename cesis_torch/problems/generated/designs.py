@@ -142,7 +142,8 @@ def noise(rng: np.random.Generator) -> Design:
 
     def passing(level: float, spread: float = 1, mean: float = 1) -> float:
         trend, size = trend_and_size(torch.tensor(mean - 1 + spread * NODES))
-        return float(MASSES @ shape.sf(((level - trend) / size).numpy()))
+        with np.errstate(over="ignore"):  # Far above the level, failure is certain.
+            return float(MASSES @ shape.sf(((level - trend) / size).numpy()))
 
     wanted = 10 ** rng.uniform(-5, -3)
     limit = optimize.brentq(lambda level: passing(level) - wanted, 10, 100)
