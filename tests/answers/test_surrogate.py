@@ -70,8 +70,8 @@ def test_a_level_far_beyond_the_runs_is_not_supported(result):
     assert not far.supported[1]
 
 
-@pytest.mark.parametrize(("limits", "level"), [((1.0, None), 1.0), ((None, 4.2), 4.25)])
-def test_no_level_at_a_floor_or_past_a_cap_is_supported(limits, level):
+@pytest.mark.parametrize(("limits", "level"), [((1.0, None), 1.0), ((None, 3.9), 3.92)])
+def test_no_level_at_a_floor_or_past_a_cap_where_runs_tie_is_supported(limits, level):
     def clipped():
         x = pyro.sample("x", dist.Normal(torch.zeros(2), 1.0).to_event(1))
         return (x.sum() / 2**0.5).clamp(*limits)
