@@ -54,6 +54,7 @@ nav:
       - design-points.md
       - deep-tails.md
       - episodes.md
+      - fault-trees.md
       - committor.md
       - language-models.md
       - results.md

@@ -17,7 +17,7 @@ SMOOTH = ("beams", "paraboloids", "planes")
 MANY_INPUTS = ("planes", "members", "claims")
 THIN = ("bands", "boxes")
 MIXTURES = (*NOISY, *MANY_INPUTS, *THIN)
-TREES = ("tree", "voting")
+TREES = ("tree", "large_tree", "voting")
 TOKENS = ("scores", "phrases")
 CHAINS = ("lake", "lane", "queues", "repair", "plant", "channel", "store")
 
@@ -61,15 +61,10 @@ FAMILIES_OF = {
 
 
 def _parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(
-        prog=f"python -m cesis_torch.benchmarks {NAME}",
-        description=f"{__doc__} Stop at any time: the same command resumes.",
-        epilog=f"parts: {', '.join(PARTS)}",
-    )
+    parser = generated.common_parser(NAME, __doc__, f"parts: {', '.join(PARTS)}")
     add = parser.add_argument
     add("--parts", nargs="+", choices=PARTS, default=list(PARTS), metavar="NAME")
     add("--count", type=int, default=PROBLEMS, help=f"problems a family; default: {PROBLEMS}")
-    generated.add_common_options(parser, NAME)
     return parser
 
 

@@ -22,11 +22,7 @@ PROBLEMS, QUICK_PROBLEMS = 15, 7
 
 
 def _parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(
-        prog=f"python -m cesis_torch.benchmarks {NAME}",
-        description=f"{__doc__} Stop at any time: the same command resumes.",
-        epilog=f"families: {', '.join(ALL_FAMILIES)}",
-    )
+    parser = common_parser(NAME, __doc__, f"families: {', '.join(ALL_FAMILIES)}")
     add = parser.add_argument
     add("--families", nargs="+", choices=ALL_FAMILIES, default=list(FAMILIES), metavar="NAME")
     add(
@@ -48,11 +44,16 @@ def _parser() -> argparse.ArgumentParser:
     )
     add("--against", type=Path, metavar="FOLDER", help="compare with an earlier --output")
     add("--against-method", choices=METHODS + VARIANTS, metavar="NAME", help="or with a method")
-    add_common_options(parser, NAME)
     return parser
 
 
-def add_common_options(parser: argparse.ArgumentParser, name: str) -> None:
+def common_parser(name: str, description: str | None, epilog: str) -> argparse.ArgumentParser:
+    """With the options of every command that studies generated problems."""
+    parser = argparse.ArgumentParser(
+        prog=f"python -m cesis_torch.benchmarks {name}",
+        description=f"{description} Stop at any time: the same command resumes.",
+        epilog=epilog,
+    )
     add = parser.add_argument
     add(
         "--first-seed",
@@ -65,6 +66,7 @@ def add_common_options(parser: argparse.ArgumentParser, name: str) -> None:
     add("--fresh", action="store_true", help="run stored studies again, as after a code change")
     add("--report-only", action="store_true", help="run nothing")
     add("--paste", type=Path, metavar="PAGE", help=f"refresh <!-- {name} --> ... in it")
+    return parser
 
 
 def _store_path(folder: Path) -> Path:

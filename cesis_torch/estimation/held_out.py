@@ -127,8 +127,10 @@ def memorised_share(rounds: Sequence[Round], event: Event) -> float:
     tilt = rounds[-1].plan.space
     assert isinstance(tilt, Tilt)
     kinds = [step.kind for step in tilt.steps if step.categories]
-    if not is_category.all() and len(set(kinds)) < len(kinds):
-        return 0.0  # A loop's steps share what is learned, so its cases are not found one by one.
+    # A loop's steps share what is learned, and a count is tilted as a quantity. So their cases are
+    # not found one by one.
+    if not is_category.all() and (not kinds or len(set(kinds)) < len(kinds)):
+        return 0.0
     find = _repeated_beginnings if is_category.all() else _repeated_cases
     memorised = find(rows[:, np.flatnonzero(is_category)[:LONGEST]], failed)
     return float(weights @ memorised / max(weights.sum(), 1e-300))

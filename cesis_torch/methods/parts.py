@@ -32,7 +32,7 @@ PARTS = {
     "network": "A network from the state to the tilt",
     "one-step-weights": "Its training on every step, by a committor on cells of the state",
     "change-points": "A mixture over the step at which a run fails",
-    "cut-sets": "A component for each minimal cut set",
+    "cut-sets": "Components for the minimal cut sets, and a search for more",
     "aligned-phrase": "One phrase at every offset",
     "phrase-rules": "Several phrases, found by delta debugging",
     "max-affine": "Additive pieces, for the largest of several scores",

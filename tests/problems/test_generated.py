@@ -13,19 +13,23 @@ from scipy import integrate, stats
 import cesis_torch as cesis
 from cesis_torch import problems
 from cesis_torch.problems import generated
+from cesis_torch.problems.generated import trees
 from cesis_torch.problems.generated.chain import chain
 from cesis_torch.problems.generated.integrals import paraboloid_tail
 
 FALSE_ALARMS = 1e-5
 """Of one comparison with sampling. There are about 100, so all together have 1 in 1,000."""
 RUNS = 10_000
-SAMPLED = [family for family in generated.FAMILIES if family not in ("tree", "words")]
+SAMPLED = [family for family in generated.FAMILIES if family not in ("tree", "large_tree", "words")]
 
 
-def sample(model, runs):
-    with torch.random.fork_rng(), pyro.plate("runs", runs):
+def sample(case, runs):
+    with torch.random.fork_rng():
         torch.manual_seed(0)
-        return model().double().numpy()
+        if not case.vectorized:
+            return np.array([float(case.model()) for _ in range(runs)])
+        with pyro.plate("runs", runs):
+            return case.model().double().numpy()
 
 
 def failures(case, outputs, level):
@@ -39,7 +43,7 @@ def mild_levels(family):
     """The exact chances of levels that some runs pass, and how many of ``RUNS`` fresh runs did."""
     for seed in range(20):
         case, _ = generated.FAMILIES[family].case(seed)
-        pilot, outputs = np.split(sample(case.model, 1000 + RUNS), [1000])
+        pilot, outputs = np.split(sample(case, 1000 + RUNS), [1000])
         for level in np.unique(np.quantile(pilot, [0.7, 0.99], axis=0, method="lower"), axis=0):
             if np.all(level == level.round()):
                 level = level - 0.5  # Between two whole numbers, so that some runs are above it.
@@ -77,6 +81,14 @@ def test_small_trees_agree_with_all_their_states():
     assert checked >= 3
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_large_trees_agree_with_crude_sampling_of_likelier_events(seed):
+    case = trees.large_tree(np.random.default_rng(seed), likeliest=0.4)
+    count = failures(case, sample(case, RUNS), 0.5)
+    assert count > 20
+    assert stats.binomtest(count, RUNS, case.answer_at(0.5).probability).pvalue > FALSE_ALARMS
+
+
 @pytest.mark.parametrize("seed", range(2))
 def test_a_word_agrees_with_all_texts(seed):
     problem = generated.draw("words", seed)
@@ -93,7 +105,7 @@ def test_a_chain_agrees_with_the_gamblers_ruin(graded):
 
     case = chain((1,), moves, lambda state: state[0] - 4, 300, graded=graded)
     assert case.answer_at(case.threshold).probability == pytest.approx(1 / 15)
-    outputs = sample(case.model, RUNS)
+    outputs = sample(case, RUNS)
     assert set(outputs) == ({-3, -2, -1, 0} if graded else {-1, 0})
     assert stats.binomtest(failures(case, outputs, -0.5), RUNS, 1 / 15).pvalue > FALSE_ALARMS
 
@@ -114,6 +126,7 @@ SEED_0 = {
     "planes": (1.6883e-04, 20285),
     "members": (2.2439e-03, 28843),
     "claims": (2.6853e-07, 302),
+    "compound": (6.2504e-07, 13000),
     "regimes": (1.3382e-06, 1470),
     "bands": (2.9486e-06, 13000),
     "boxes": (1.1999e-07, 13000),
@@ -124,6 +137,7 @@ SEED_0 = {
     "parallel": (2.3060e-06, 1149),
     "cut_sets": (9.4131e-07, 20102),
     "tree": (2.6864e-04, 24337),
+    "large_tree": (1.0215e-10, 13000),
     "voting": (8.7120e-04, 3313),
     "scores": (4.7775e-07, 13000),
     "words": (1.3813e-06, 1263),

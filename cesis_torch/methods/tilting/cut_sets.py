@@ -24,6 +24,7 @@ NEGLIGIBLE = 1e-6  # Of the rules' probability. A failure that is less likely st
 BYSTANDERS = 4  # A safe run with more other events refutes nothing: one may be under a NOT gate.
 DOUBT = 0.1  # Under noise, the chance that a cut set is taken for safe.
 RECENT = 2  # Rounds, in which a cut set counts as new.
+LEAST_BLURRED = 0.1  # Of the rules' runs, for what a search that has stalled may have left.
 MOST_GROWTH = 3.0  # Where nearly all are new, nothing says how many more there are.
 ODDS = 200.0  # With which a component draws the categories that it is after.
 
@@ -57,7 +58,7 @@ class CutSets(NamedTuple):
     Attributes:
         suspects: The failures that may hold a cut set which is not known, likeliest first.
         explained: Flags of the runs that hold a rule.
-        new_share: What the latest rounds added to the rules' probability, over what was there.
+        growth: What the latest rounds added to the rules' probability, over what was there.
     """
 
     sets: np.ndarray
@@ -66,7 +67,7 @@ class CutSets(NamedTuple):
     rules: list[Rule]
     suspects: np.ndarray
     explained: np.ndarray
-    new_share: float
+    growth: float
 
 
 def clauses(rule: Rule) -> list[np.ndarray]:
@@ -131,7 +132,14 @@ def _one_each(rule: Rule, chance: np.ndarray) -> np.ndarray:
     return drawn
 
 
-def products(found: CutSets) -> tuple[np.ndarray, np.ndarray]:
+def components(found: CutSets) -> tuple[np.ndarray, np.ndarray]:
+    """Their shares and ``(K, events)`` chances. Blurred ones get more while the rules grow."""
+    (shares, drawn), (near_shares, near) = _products(found), _blurred(found)
+    near_shares *= LEAST_BLURRED + found.growth / (1 + found.growth)
+    return np.concatenate([shares, near_shares]), np.concatenate([drawn, near])
+
+
+def _products(found: CutSets) -> tuple[np.ndarray, np.ndarray]:
     """Components that cover the rules.
 
     A component draws a clause's events independently, so only some four draws in ten have exactly
@@ -156,7 +164,7 @@ def products(found: CutSets) -> tuple[np.ndarray, np.ndarray]:
     return shares / shares.sum(), np.array([_one_each(rule, chance) for *_, rule in heap])
 
 
-def neighbourhoods(found: CutSets) -> tuple[np.ndarray, np.ndarray]:
+def _blurred(found: CutSets) -> tuple[np.ndarray, np.ndarray]:
     """Components that now and then have other events in place of a clause.
 
     Cut sets that no rule holds are mostly near those that one does, and need some density too.

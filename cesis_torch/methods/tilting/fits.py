@@ -27,7 +27,6 @@ from cesis_torch.methods.tilting.triggers import find_triggers
 from cesis_torch.mixtures.tilt import FEW_CATEGORIES, Kind, Network, Tilt, extremes_of
 
 MOST_SEARCH_RUNS = 512  # Each is a component, which every run is weighed against.
-NEAR_CUT_SETS = 0.3  # The share of the blurred rules, against that of the rules.
 MULTIPLES = np.array([0.75, 1.0, 1.3])  # Of the regression's tilt, which is only a guess.
 FLATTENED_DRAWS = 0.05  # In a fitted component's run, so that no draw's ratio is unbounded.
 CHANCE_GAIN = 20.0  # The log-likelihood that a network gains by fitting noise.
@@ -256,10 +255,8 @@ class Fits:
         found = cut_sets.cover(cells.sets(len(history)), failed, age, cells.chance)
         if not found.rules:
             return None
-        shares, drawn = cut_sets.products(found)
-        near_shares, near = cut_sets.neighbourhoods(found)
-        tables = cells.tables(np.concatenate([drawn, near]), self.single)
-        self._add(Role.CUT_SETS, [*shares, *NEAR_CUT_SETS * near_shares], tables)
+        shares, drawn = cut_sets.components(found)
+        self._add(Role.CUT_SETS, shares, cells.tables(drawn, self.single))
         return found
 
     def _add_other_events(self) -> None:
@@ -278,8 +275,21 @@ class Fits:
             ]
 
     def _new_cut_sets(self) -> float:
-        is_relied_on = self.shares().get(Role.CUT_SETS, 0) >= RELIED_ON
-        return self.cut_sets.new_share if self.cut_sets and is_relied_on else 0.0
+        """With a graded output the other fits climb to failure too, so cut sets must lead.
+
+        In a loop of random length every longer path is another, so new ones say nothing.
+        """
+        if any(map(_has_random_length, self.history.families)):
+            return 0.0
+        least = RELIED_ON if self.is_pass_fail else 0.5
+        is_relied_on = self.shares().get(Role.CUT_SETS, 0) >= least
+        return self.cut_sets.growth if self.cut_sets and is_relied_on else 0.0
+
+
+def _has_random_length(f: Family) -> bool:
+    """Whether each run draws the sites from the first on, and some stop sooner than others."""
+    draws = np.bincount(f.run)[f.run]
+    return f.sites > 1 and len(np.unique(draws)) > 1 and bool((f.slot - f.kind.size < draws).all())
 
 
 def _largest(families: list[Family]) -> Family:

@@ -60,7 +60,7 @@ class CoverageGaps(NamedTuple):
     """Signs, from the fits, that the proposal does not cover every failure mode.
 
     Attributes:
-        new_cut_sets: The share of the known cut sets' probability that the latest rounds found.
+        new_cut_sets: By what share the latest rounds raised the known cut sets' probability.
         unexplained_failures: How many failures no fitted tilt favours.
         merged_scores: Whether a piece of the max-affine fit may still stand for several scores.
         other_events: Whether failures without the usual rare events are still unmeasured.
