@@ -13,7 +13,6 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from cesis_torch.answers.curve import Curve
 from cesis_torch.answers.display import Answer, Rows
 from cesis_torch.answers.means import Mean
 from cesis_torch.estimation import estimator
@@ -107,9 +106,9 @@ class TextResult(Result):
         self._require_scores()
         return super().expectation(function)
 
-    def _curve(self, output: str | int | None) -> Curve:
+    def _place_of(self, output: str | int | None) -> int:
         self._require_scores()
-        return super()._curve(output)
+        return super()._place_of(output)
 
     def _require_scores(self) -> None:
         if self._question["event"]:
