@@ -23,7 +23,7 @@ def tail_shape(log_terms: Tensor) -> float:
 
     Unlike a fit to the excesses, it is near 0 for terms that are nearly equal, as a good
     proposal's are, whatever the law of their small differences. It is capped at the shape of a
-    Pareto law whose tail has the same share of the sum: a few odd terms that add little are no tail.
+    Pareto law whose tail has the same share of the sum: odd terms that add little are no tail.
     """
     log_terms = log_terms[log_terms > -math.inf]
     count = max(FEWEST_IN_TAIL, math.isqrt(len(log_terms)))

@@ -208,10 +208,8 @@ def _spread_out(points: Tensor, modes: Sequence[Mode]) -> Tensor:
     """The first few that lie in different directions."""
     chosen = points[:0]
     while len(points) and len(chosen) < NEW_MODES:
-        chosen, points = (
-            torch.cat([chosen, points[:1]]),
-            points[elsewhere(points, points[:1], modes)],
-        )
+        chosen = torch.cat([chosen, points[:1]])
+        points = points[elsewhere(points, points[:1], modes)]
     return chosen
 
 

@@ -201,7 +201,6 @@ class Call(Messenger):
             raise
 
     def score(self, name: str, terms: Tensor) -> None:
-        """Keep a site's log-likelihood."""
         if self.rows is not None and (terms.dim() != self.nesting + 1 or len(terms) != self.rows):
             expected = (self.rows, *terms.shape[terms.dim() - self.nesting :])
             raise misshapen_site(name, tuple(terms.shape), expected)
