@@ -115,8 +115,9 @@ class Adaptive:
             case Recipe.TILT:
                 plan = plan_tilted(context, gradients=self.gradients, spread=self.spread)
             case Recipe.DESIGN_POINTS:
-                plan = modes.plan_by_modes(context, self.spread, gradients=self.gradients)
-                context = modes.for_learning(context)
+                plan = modes.plan_by_modes(
+                    context, self.spread, self._follow_recipe, gradients=self.gradients
+                )
             case Recipe.ACTIVE_LEARNING:
                 plan = active.plan_actively(context, self.spread)
                 plan = plan and replace(plan, wants_gradients=self.gradients)

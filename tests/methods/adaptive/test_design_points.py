@@ -89,6 +89,45 @@ def test_a_design_point_far_behind_most_failures_does_not_mislead():
     assert result.cov < 0.3
 
 
+def beside_a_plane(hidden):
+    axes = directions(30, 3)
+    return lambda: torch.maximum((z := (x := normals(30)) @ axes)[..., 0] - 4.8, hidden(z, x))
+
+
+@pytest.mark.slow
+def test_a_hidden_mode_that_needs_two_conditions_is_found():
+    model = beside_a_plane(lambda z, _: 10 * (z[..., 1:].amin(-1) - 2.7))
+    assert_finds(study(model, 0.0, 3000), tail(4.8) + tail(2.7) ** 2, 0.2)
+
+
+@pytest.mark.slow
+def test_a_hidden_mode_that_no_half_space_holds_is_flagged():
+    """Each of its design points is remote, but it has ten times the plane's chance."""
+    model = beside_a_plane(lambda _, x: x.square().sum(-1) - stats.chi2(30).isf(10 * tail(4.8)))
+    assert not study(model, 0.0, 1000).reliable
+
+
+@pytest.mark.parametrize(("budget", "is_enough"), [(500, False), (4000, True)])
+def test_cases_with_hidden_rivals_are_each_searched_or_flagged(budget, is_enough):
+    axes, distances = directions(60, 60).T.view(30, 2, 60), torch.linspace(4, 5, 60).view(30, 2)
+
+    def model():
+        case = pyro.sample("case", dist.Categorical(torch.ones(30)))
+        margins = (normals(60)[..., None, :] * axes[case]).sum(-1) - distances[case]
+        return (margins * torch.tensor([20.0, 1.0])).amax(-1)
+
+    result = study(model, 0.0, budget, method=cesis.Adaptive(gradients=True), **WITH_CASES)
+    if is_enough:
+        assert_finds(result, tail(distances).sum() / 30, 0.03)
+    else:
+        assert "hidden-region" in result.warning_codes
+
+
+@pytest.mark.slow
+def test_a_small_study_loses_little_to_unused_inputs():
+    assert_finds(study(lambda: normals(24)[..., 0], 4.0, 100), tail(4.0), 0.03)
+
+
 def test_each_of_many_outputs_gets_its_plane_from_one_set_of_differences():
     problem = generated.draw("series", seed=8)  # 8 outputs in 123 inputs
     result = problem.estimate(budget=1200, seed=0)

@@ -12,9 +12,9 @@ from torch.special import entr, log_ndtr, ndtri
 
 from cesis_torch.estimation import estimator
 from cesis_torch.estimation.diagnostics import MIN_FAILURES
-from cesis_torch.estimation.records import Event, Note, Plan, Round
+from cesis_torch.estimation.records import Event, Plan, Round
 from cesis_torch.methods.adaptive import schedule
-from cesis_torch.methods.adaptive.modes.planes import Planes, misjudged_share, refitted
+from cesis_torch.methods.adaptive.modes.planes import Planes, are_flat, refitted
 from cesis_torch.methods.adaptive.modes.search import Search, is_measuring
 from cesis_torch.methods.adaptive.protocols import Candidates
 from cesis_torch.methods.adaptive.sampling import REPLICATES, draw_runs
@@ -29,22 +29,17 @@ BRIDGE = [0.85, 0.65, 0.4, -math.inf]
 from it to the prior, so that the boundary lies between two layers that both have runs."""
 LAYERS = len(MULTIPLES) + len(BRIDGE)
 FIRST_SHARES, WIDE_SHARE = (1, 1, 2, 8, 4, 3, 2, 1.5, 1, 1, 1, 1, 1), 2
-FLAT = 0.02  # The most runs that flat modes' planes misjudge, for each failure.
 FLAT_DECAY, DECAY = 0.2, 0.6
 """The least that a layer has of the share of the one inside it. Failures out there are heavy, and
 too rare to have shown in the runs that the shares are fitted to."""
 SWOLLEN = 0.5  # The same for a layer's slightly wider twin, which follows a boundary that bends in.
 EVEN = 0.1  # Of the modes' first shares, in case a plane misjudges its mode's probability.
+OUTPUTS_SHARE = 0.15  # Spread evenly over several outputs' modes, for their own estimates.
 FLOOR = 0.1  # Of all shares, what stays as it was before the fit.
 STEPS, FITTED_NUMBERS = 12, 2**21  # Of the fit: its iterations, and failures times components.
-TRIAL_RUNS, TRIAL_SHARE = 128, 1 / 8  # The first round, which only trains the next: the lesser.
+FIRST_RUNS, FIRST_SHARE = 128, 1 / 8  # The first round, which only trains the next: the lesser.
 GOLDEN = (math.sqrt(5) - 1) / 2  # Its multiples fill the unit interval most evenly.
 MOST_RUNS, MOST_NUMBERS = 12_000, 2**25  # To refit the planes on. The latter bounds a round too.
-UNFINISHED = Note(
-    "hidden-region",
-    "The budget ended the search for failure modes while there may have been more to find, so the "
-    "estimate may be too low. Raise the budget.",
-)
 
 
 @dataclass(frozen=True)
@@ -67,7 +62,7 @@ def plan_measuring(search: Search, *, gradients: bool) -> Plan:
     """A round whose planes and shares are fitted to the earlier ones."""
     context, planes, is_flat = search.context, search.planes, False
     earlier = [r for r in context.rounds if is_measuring(r)]
-    size = max(2 * sum(map(len, earlier)), min(TRIAL_RUNS, TRIAL_SHARE * context.remaining))
+    size = max(2 * sum(map(len, earlier)), min(FIRST_RUNS, FIRST_SHARE * context.remaining))
     most = MOST_NUMBERS // context.inputs.dimension
     size = min(size, most, 2 * largest_round(context.inputs.dimension))
     size = REPLICATES * math.ceil(size / REPLICATES)
@@ -77,15 +72,18 @@ def plan_measuring(search: Search, *, gradients: bool) -> Plan:
         del earlier[0]
     if earlier:
         sample = search.sample(earlier)
-        is_flat = misjudged_share(planes, sample) < FLAT
+        is_flat = are_flat(planes, sample)
         planes = planes if is_flat else refitted(planes, sample)
     mixture = _mixture(search, planes, is_flat=is_flat)
     if earlier:
         failures = _failures(earlier, context.event, FITTED_NUMBERS // mixture.shares.numel())
-        mixture.shares = _fitted_shares(mixture, *failures, is_flat=is_flat)
+        shares = _fitted_shares(mixture, *failures, is_flat=is_flat)
+        own = OUTPUTS_SHARE * (len(context.event.parts) > 1)
+        mixture.shares = torch.lerp(shares, shares.mean(0), own)
 
     # A larger round is better stratified, and has better shares.
     is_ready = bool(earlier) and len(failures[0]) >= MIN_FAILURES
+    is_ready &= not (search.is_open and search.may_give_way)
     efficiency = is_ready * min(1.0, math.sqrt(2 * runs / context.remaining))
     draws = draw_runs(HalfSpaces(mixture), runs, context.generator)
     plan = draws.plan(pooling_weight(context, runs, efficiency))
@@ -96,7 +94,6 @@ def plan_measuring(search: Search, *, gradients: bool) -> Plan:
     return replace(
         plan,
         proposal=mixture,
-        notes=(UNFINISHED,) * search.is_open,
         unseen_share=missing,
         wants_gradients=gradients and (search.can_learn or not is_flat),
     )
@@ -162,5 +159,5 @@ def _failures(rounds: Sequence[Round], event: Event, most: int) -> tuple[Tensor,
     log_weights = torch.cat(
         [r.log_weights[event.failed(r)] + math.log(len(r) / r.plan.group_count) for r in rounds]
     )
-    stride = 1 + len(points) // max(most, TRIAL_RUNS)
+    stride = 1 + len(points) // max(most, FIRST_RUNS)
     return points[::stride], log_weights[::stride].softmax(0)

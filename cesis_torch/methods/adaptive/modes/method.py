@@ -2,21 +2,26 @@
 
 from __future__ import annotations
 
+import math
+from collections.abc import Callable
 from dataclasses import replace
 
 from cesis_torch.estimation import estimator
 from cesis_torch.estimation.event import Expectation
-from cesis_torch.estimation.records import Event, Plan, Round
+from cesis_torch.estimation.records import Note, Plan
 from cesis_torch.methods.adaptive import active, collapse
 from cesis_torch.methods.adaptive.evidence import MOST_INPUTS, gather, noise_level, training_set
 from cesis_torch.methods.adaptive.modes.cases import Cases
 from cesis_torch.methods.adaptive.modes.measure import plan_measuring
+from cesis_torch.methods.adaptive.modes.planes import are_flat
 from cesis_torch.methods.adaptive.modes.search import (
     MOST_SHARE,
+    POOR,
     TRIAL_ROUNDS,
     Search,
     is_measuring,
     is_search,
+    run_variance,
     slope_runs,
 )
 from cesis_torch.methods.adaptive.modes.trails import NEAREST, ROOT_RUNS
@@ -27,8 +32,19 @@ FEWEST_RUNS = 300  # With fewer, the search would leave too little to measure wi
 ROUND_TRIPS = 30  # About the most of a search, each of which is a whole batch.
 SLIGHT_NOISE, MOST_NOISE = 0.005, 0.5
 """Of ``noise_level``. Past the first a regression is better, if there are no categories."""
-POOR = 3.0  # The variance of a run, over P². A surrogate with ample runs has about a third of it.
 CLEARLY = 4.0  # Small rounds understate a variance by about this factor.
+MORE = 1.25  # Times the planes' probability. A surrogate that has this much has found other parts.
+UNFINISHED = Note(
+    "hidden-region",
+    "The budget ended the search for failure modes while there may have been more to find, so the "
+    "estimate may be too low. Raise the budget.",
+)
+LOST = Note(
+    "hidden-region",
+    "Exploring runs fail far from every design point that was found, and gradients do not lead to "
+    "the cause, so the estimate may be far too low. Return the margin of each failure mode as a "
+    "separate output, with its own threshold.",
+)
 
 
 def in_normal_space(context: Context, *, gradients: bool) -> Context:
@@ -60,28 +76,56 @@ def suits(context: Context, *, gradients: bool) -> bool:
     return is_quiet and (has_cases or not _is_a_passage(context))
 
 
-def plan_by_modes(context: Context, spread: float, *, gradients: bool) -> Plan | None:
-    """A round of the search, or one about its design points. None if a surrogate should learn."""
+def plan_by_modes(
+    context: Context, spread: float, learn: Callable[[Context], Plan], *, gradients: bool
+) -> Plan:
+    """A round of the search, one about its design points, or one that another recipe ``learn``s."""
     search = Search(context, spread, gradients=gradients)
-    if search.cases.are_common and (search.planes.distances <= NEAREST).any():
-        return None  # The origin fails: this is no matter of going far out.
+    planes = search.planes
+    if search.cases.are_common and (planes.distances <= NEAREST).any():
+        return learn(_for_learning(context))  # The origin fails: nothing lies far out.
     if search.is_outnumbered and collapse.may_split(context) and not context.categories:
         return collapse.plan_splitting(context)
-    if (plan := search.plan()) is None:
-        if not len(search.planes.cases) or _should_learn(search):
-            return None
-        return plan_measuring(search, gradients=gradients)
-    return replace(plan, wants_gradients=gradients)
+    if (plan := search.plan()) is not None:
+        return replace(plan, wants_gradients=gradients)
+    if not len(planes.cases):
+        return learn(_for_learning(context))
+
+    is_lost, is_open = search.has_lost_failures(is_flat=_seems_flat(search)), search.is_open
+    if _should_learn(search, is_lost=is_lost):
+        plan = learn(_for_learning(context))
+        estimate = estimator.failure_probability(context.rounds, context.event).value
+        # A surrogate is made for a rough boundary. At any other it must show that it found more.
+        if search.is_rough or estimate > MORE * float(planes.log_chances.exp().sum()):
+            return plan
+    else:
+        plan = plan_measuring(search, gradients=gradients)
+    if not (is_open or is_lost):
+        return plan
+    notes = (UNFINISHED if is_open else LOST, *(n for n in plan.notes if n.code != LOST.code))
+    return replace(plan, notes=notes, unseen_share=max(plan.unseen_share, 1.0))
 
 
-def for_learning(context: Context) -> Context:
+def _seems_flat(search: Search) -> bool:
+    """By the latest runs about the planes; before any, by whether one gradient found each."""
+    if measured := [r for r in search.context.rounds if is_measuring(r)][-1:]:
+        return are_flat(search.planes, search.sample(measured, gradients=False))
+    return search.are_ridges
+
+
+def _for_learning(context: Context) -> Context:
     """The study without the search's runs, whose tight clusters would mislead a surrogate."""
     rounds = [r for r in context.rounds if not is_search(r)]
-    if len(rounds) == len(context.rounds):
-        return context
     budget = context.remaining + sum(map(len, rounds))
     tilts = not Cases.of(context).are_common
-    return replace(context, rounds=rounds, budget=budget, whole=context, stepwise=tilts)
+    return replace(
+        context,
+        rounds=rounds,
+        budget=budget,
+        whole=context,
+        stepwise=tilts,
+        without=(*context.without, "design-points"),
+    )
 
 
 def _is_affordable(context: Context, *, gradients: bool) -> bool:
@@ -108,7 +152,7 @@ def _is_a_passage(context: Context) -> bool:
     return (evidence := gather(context)) is not None and fit_passage(context, evidence) is not None
 
 
-def _should_learn(search: Search) -> bool:
+def _should_learn(search: Search, *, is_lost: bool) -> bool:
     """A surrogate is better at one mode with few inputs or noise, and may be at rough ones.
 
     At rough ones it gives way again if, by half of the budget, its runs are clearly worth less.
@@ -116,25 +160,19 @@ def _should_learn(search: Search) -> bool:
     if not search.cases.are_common:
         return False
     context = search.context
-    learning, event = for_learning(context), context.event
+    learning, event = _for_learning(context), context.event
     measured = [r for r in learning.rounds if is_measuring(r)]
     if not (measured or search.has_several_modes):
-        return (
-            len(learning.rounds) > 1
-            or (search.can_learn and noise_level(context) > 0)
-            or active.suits(learning)
-        )
-    if len(measured) < TRIAL_ROUNDS or (variance := _run_variance(measured[-1], event)) < POOR:
+        is_more = search.can_learn and (is_lost or noise_level(context) > 0)
+        return is_more or len(learning.rounds) > 1 or active.suits(learning)
+    if len(measured) < TRIAL_ROUNDS:
+        return False
+    if (variance := math.inf if is_lost else run_variance(measured[-1], event)) < POOR:
         return False
     learnt = [r for r in learning.rounds[1:] if not is_measuring(r)]
     if not learnt:
         return search.can_learn
     if is_measuring(learning.rounds[-1]):
         return False
-    recent = (_run_variance(r, event) for r in learnt[-TRIAL_ROUNDS:])
+    recent = (run_variance(r, event) for r in learnt[-TRIAL_ROUNDS:])
     return 2 * context.spent < context.budget or min(recent) < CLEARLY * variance
-
-
-def _run_variance(round_: Round, event: Event) -> float:
-    """The squared coefficient of variation of one of its runs."""
-    return len(round_) * estimator.round_mean(round_, event.failed(round_)).cov ** 2

@@ -23,6 +23,7 @@ from cesis_torch.methods.adaptive.modes.cases import Cases
 ON, NEAR = 0.985, 0.8
 """Shares of a mode's distance. Its own error is within the first, and its curvature may well cause
 failures from the second on."""
+MISJUDGED = 0.02  # Runs, for each that failed.
 FEWEST_RUNS = 16  # Of a mode, to place its plane.
 DEPTH = 2.0  # Runs further short of the boundary mostly show another mode's margin.
 FITTED_OPERATIONS = 2e9  # Runs times inputs squared in a regression: about a third of a second.
@@ -85,11 +86,11 @@ def sample_of(rounds: Sequence[Round], event: Event, cases: Cases, *, gradients:
     return Sample(cases.freed(points), around, margins, slopes)
 
 
-def misjudged_share(planes: Planes, runs: Sample) -> float:
-    """The runs that lie clearly on the wrong side of the planes, over those that failed."""
+def are_flat(planes: Planes, runs: Sample) -> bool:
+    """Whether next to no run near them lies clearly on the wrong side."""
     failed = (runs.margins > 0).any(1)
-    inside, outside = (planes.explain(runs.points, runs.cases, share) for share in (2 - ON, ON))
-    return float(torch.where(failed, ~outside, inside).sum() / failed.sum().clamp(min=1))
+    inside, on, near = (planes.explain(runs.points, runs.cases, x) for x in (2 - ON, ON, NEAR))
+    return bool(torch.where(failed, near & ~on, inside).sum() < MISJUDGED * failed.sum())
 
 
 def refitted(planes: Planes, runs: Sample) -> Planes:

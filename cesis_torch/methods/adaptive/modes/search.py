@@ -17,23 +17,25 @@ from scipy import special
 from torch import Tensor
 from torch.special import ndtr, ndtri
 
-from cesis_torch.estimation.records import Plan, Round
+from cesis_torch.estimation import estimator
+from cesis_torch.estimation.records import Event, Plan, Round
 from cesis_torch.methods.adaptive import schedule
 from cesis_torch.methods.adaptive.collapse import is_scarce
 from cesis_torch.methods.adaptive.evidence import MOST_INPUTS, noise_level
 from cesis_torch.methods.adaptive.modes import trails
 from cesis_torch.methods.adaptive.modes.cases import Cases
-from cesis_torch.methods.adaptive.modes.planes import NEAR, Planes, Sample, sample_of
+from cesis_torch.methods.adaptive.modes.planes import NEAR, ON, Planes, Sample, sample_of
 from cesis_torch.methods.adaptive.modes.trails import ASIDE, ROOT_RUNS, Stage, Trail
 from cesis_torch.methods.adaptive.proposal.exploration import WIDEST
 from cesis_torch.methods.base import Context, largest_round, normal_points
 from cesis_torch.methods.state import Slot
 from cesis_torch.mixtures.half_spaces import HalfSpaceMixture
 
-MOST_SHARE, ROUGH_SHARE = 0.7, 0.15  # Of the budget.
-REFINING_SHARE = {True: 0.1, False: 0.35}
-"""The same for further gradients of a mode, by whether a surrogate may take over."""
+MOST_SHARE, TRIAL_SHARE, ROUGH_SHARE = 0.7, 0.35, 0.15
+"""Of the budget: in all; while a surrogate may yet take over; and if that is likely."""
+REFINING_SHARE = 0.35  # Past this, a plane that is not yet settled is left to its refit.
 TRIAL_ROUNDS = 2  # Of sampling about the planes, which show whether they are good enough.
+POOR = 3.0  # A `run_variance`. A surrogate with ample runs has about a third of it.
 NEGLIGIBLE = 0.003  # Of the likeliest mode's probability.
 FARTHEST = 12.0  # A mode past it has P below 1e-32.
 LEAST_STEP, STEP_A_NOISE = 0.01, 20  # Of a difference: far above rounding, and above any noise.
@@ -42,11 +44,14 @@ COPIES = 4  # Of each new mode. Those that fail are copied in turn, so all like 
 
 # A sweep of wide runs.
 SWEEP_SHARE, LEAST_SWEEP, MOST_SWEEP = 0.04, 24, 600  # Of the budget, and in runs.
+SPARE_SHARE, NEEDED, MOST_SPARE = 0.2, 600, 2000  # For more sweeps: of the runs past those needed.
 SOUGHT, HITS = 0.1, 6  # So many fall in a mode with this share of the likeliest one's probability.
 CROWDED = 0.3  # The most that may fall in the known modes, which would mask a new one.
 SIZES = (0.7, 1.15)  # Their scales vary, so that the smallest failures point to the nearest modes.
 MOST_SUSPECTS = 48
-FRUITLESS_SHARE, LEAST_PATIENCE, MOST_PATIENCE = 0.04, 2, 16  # Gradients that may lead nowhere.
+RUNS_A_CASE = 15  # At the crowded rate, they miss one mode in 25.
+LOST = 2  # Failures. A single one may well lie in a region that is too remote to matter.
+FRUITLESS_SHARE, LEAST_PATIENCE, MOST_PATIENCE = 0.06, 2, 12  # Suspects that may lead nowhere.
 
 
 class Stored(NamedTuple):
@@ -58,6 +63,7 @@ class Stored(NamedTuple):
     asked: Tensor
     fruitless: Tensor
     is_swept: Tensor
+    swept: Tensor
 
 
 SEARCH = Slot("modes", Stored)
@@ -70,7 +76,8 @@ class Search:
         can_learn: Whether a surrogate would have the runs to learn a rough boundary.
         may_give_way: Whether it would, and the planes have yet to prove good enough.
         is_swept: Whether wide runs have searched since a trail last led to a new mode.
-        fruitless: The gradients that have been taken for failures since then.
+        swept: The runs of all sweeps.
+        fruitless: The failures that have been followed since then.
         unseen: How many more modes as near as the likeliest the last round suggests, if it swept.
     """
 
@@ -81,13 +88,13 @@ class Search:
         self.slope_runs = slope_runs(context, gradients=gradients)
         is_ample = context.inputs.dimension <= MOST_INPUTS and (gradients or not is_scarce(context))
         self.can_learn = is_ample and self.cases.are_common
-        self.may_give_way = (
-            self.can_learn and sum(map(is_measuring, context.rounds)) <= TRIAL_ROUNDS
-        )
+        measured = [r for r in context.rounds if is_measuring(r)][TRIAL_ROUNDS - 1 :]
+        have_proved = bool(measured) and run_variance(measured[-1], context.event) < POOR
+        self.may_give_way = self.can_learn and not have_proved
         own = [n for n, r in enumerate(context.rounds) if is_search(r)]
         self.spent = sum(len(context.rounds[n]) for n in own)
         self.trails: list[Trail] = [] if own else self._starts()
-        self.fruitless, self.is_swept, self.unseen = 0, False, 0.0
+        self.fruitless, self.is_swept, self.swept, self.unseen = 0, False, 0, 0.0
         if own:
             self._read(context.rounds[own[-1]])
             for later in context.rounds[own[-1] + 1 :]:
@@ -102,9 +109,8 @@ class Search:
     def room(self) -> int:
         """The runs left to it. A rough boundary has no end of design points, so it gets fewer."""
         context = self.context
-        settled = [t.is_settled for t in self.trails if t.distance < math.inf]
-        is_rough = 2 * sum(settled) < len(settled)
-        share = ROUGH_SHARE if is_rough and self.may_give_way else MOST_SHARE
+        on_trial = ROUGH_SHARE if self.is_rough else TRIAL_SHARE
+        share = on_trial if self.may_give_way else MOST_SHARE
         return min(int(share * context.budget) - self.spent, 3 * context.remaining // 4)
 
     @property
@@ -117,7 +123,38 @@ class Search:
     @property
     def is_open(self) -> bool:
         """Whether there may well be modes left to find."""
-        return bool(self._suspects()) or (self._patience() > 0 and not self.is_swept)
+        found = self.planes.cases
+        # One sweep shows whether cases have several modes. If so, each case needs its own hits.
+        owed = RUNS_A_CASE * len(self.cases.bounds) * (len(found) > len(found.unique()))
+        is_thorough = self.is_swept and self.swept >= owed
+        return bool(self._suspects()) or (self._patience() > 0 and not is_thorough)
+
+    def has_lost_failures(self, *, is_flat: bool) -> bool:
+        """Whether wide runs fail far from all planes, for no cause that their trails have found.
+
+        About a smooth, curved mode their sheer size is one. But a flat mode fails nowhere else, and
+        if the likeliest mode is rough, trails tell nothing of what they have passed by.
+        """
+        settled = self._planes_of([t for t in self.trails if t.is_settled])
+        # Very many that are too remote one by one may still be parts of one mode that is not.
+        is_lost = (
+            self._count_far(Stage.FOLLOWED) >= LOST
+            or self._count_far(Stage.SUSPECT) > MOST_SUSPECTS / 2
+        )
+        return is_lost and (is_flat or settled.likeliest < self.planes.likeliest)
+
+    @property
+    def are_ridges(self) -> bool:
+        """Whether there are modes, and one gradient has found each, as it does if they are flat."""
+        slopes = [t.slopes for t in self.trails if t.distance < math.inf]
+        return bool(slopes) and max(slopes) <= 1
+
+    @property
+    def is_rough(self) -> bool:
+        """Whether more trails have stalled, or are slow to settle, than have settled."""
+        found = [t for t in self.trails if t.distance < math.inf]
+        slow = sum(not t.is_settled and (t.stage == Stage.DONE or t.slopes > 2) for t in found)
+        return slow > sum(t.is_settled for t in found)
 
     @property
     def is_outnumbered(self) -> bool:
@@ -125,15 +162,24 @@ class Search:
 
         About a curved mode, wide runs also fail by their sheer size, and their count means nothing.
         """
-        slopes = [t.slopes for t in self.trails if t.distance < math.inf]
-        return slopes == [1] and self.unseen > 1 + self.room / self.slope_runs
+        return (
+            len(self.planes.cases) == 1
+            and self.are_ridges
+            and self.unseen > 1 + self.room / self.slope_runs
+        )
 
     def plan(self) -> Plan | None:
         """The next round. None if nothing is left to look into, or no runs for it."""
         largest = max(largest_round(self.context.inputs.dimension), self.slope_runs)
         asked = self._choose(min(self.room, largest))
         count = sum(map(self._cost, asked))
-        sweeps = self.is_open and not asked and not self._suspects()
+        # Flat modes take few runs to measure, which leaves more to look for narrow ones.
+        may_spare = self.are_ridges and self.swept < min(
+            SPARE_SHARE * (self.context.budget - NEEDED), MOST_SPARE
+        )
+        sweeps = not (asked or self._suspects()) and (
+            self.is_open or (may_spare and self._patience() > 0)
+        )
         wide = self._sweep_runs() * sweeps
         wide += -(count + wide) % self.context.batch
         if not 0 < count + wide <= self.room:
@@ -142,8 +188,9 @@ class Search:
         chosen = set(map(id, asked))
         ordered = asked + [t for t in self.trails if id(t) not in chosen]
         fruitless = self.fruitless + sum(t.stage == Stage.SUSPECT for t in asked)
-        fruitless += sum(t.stage == Stage.SLOPE for t in asked) * bool(self.fruitless)
-        counts = points.new_tensor([len(asked), fruitless, self.is_swept or sweeps])
+        counts = points.new_tensor(
+            [len(asked), fruitless, self.is_swept or sweeps, self.swept + wide]
+        )
         state = SEARCH.write(Stored(*trails.packed(ordered), *counts))
         return replace(Plan.for_teaching(points), state=state)
 
@@ -153,8 +200,8 @@ class Search:
     def wide_scales(self) -> Tensor:
         """For each case, the scale at which a sweep would hit a mode that matters."""
         planes = self.planes
-        count = float((planes.log_chances - planes.likeliest).exp().sum())
-        rate = min(HITS / self._sweep_runs(), CROWDED / (1 + count))
+        count = float((planes.log_chances - planes.likeliest).exp().sum()) / len(self.cases.bounds)
+        rate = min(HITS * len(self.cases.bounds) / self._sweep_runs(), CROWDED / (1 + count))
         distances = self._distances(planes.likeliest + math.log(SOUGHT))
         return (distances / -special.ndtri(rate)).clamp(1, self.widest)
 
@@ -168,37 +215,54 @@ class Search:
 
     def _patience(self) -> int:
         affordable = FRUITLESS_SHARE * self.context.budget / (self.slope_runs + 2 * ROOT_RUNS)
-        return max(int(min(max(affordable, LEAST_PATIENCE), MOST_PATIENCE)) - self.fruitless, 0)
+        most = int(min(max(affordable, LEAST_PATIENCE), MOST_PATIENCE))
+        return max(
+            min(
+                most * len(self.cases.bounds) - self.fruitless,
+                most - self._count_far(Stage.FOLLOWED),
+            ),
+            0,
+        )
+
+    def _count_far(self, stage: Stage) -> int:
+        """The failures at this stage that are far from every plane."""
+        failures = [t for t in self.trails if t.stage == stage]
+        return int((~self._explained(failures, NEAR)).sum()) if failures else 0
 
     def _suspects(self) -> list[Trail]:
-        return [t for t in self.trails if t.stage == Stage.SUSPECT][: self._patience()]
+        return [t for t in self.trails if t.stage == Stage.SUSPECT] if self._patience() else []
 
     def _choose(self, room: int) -> list[Trail]:
         """Rays under way come first, then gradients at their ends, and then new failures."""
         rays = [t for t in self.trails if t.stage in (Stage.START, Stage.COPY, Stage.ROOT)]
-        share = REFINING_SHARE[self.may_give_way]
-        spare = int(share * self.context.budget - self.spent) // self.slope_runs
+        spare = int(REFINING_SHARE * self.context.budget - self.spent) // self.slope_runs
         rough = sorted((t for t in self.trails if t.stage == Stage.SLOPE), key=lambda t: t.distance)
         # Trails from failures of one mode would repeat each other, so few go at once.
         together = max(1, len(self.planes.cases) // 4, LEAST_SWEEP // self.slope_runs)
-        wanted = rays or rough[: max(spare, 0)] or self._suspects()[:together]
+        together = min(together, self._patience() * len(self.cases.bounds))
+        rough = rough[: max(spare, 0)] or [t for t in rough if t.distance == math.inf]
+        wanted = rays or rough or self._suspects()[:together]
         return [t for t in wanted if (room := room - self._cost(t)) >= 0]
 
     def _cost(self, trail: Trail) -> int:
         return {Stage.COPY: 1, Stage.ROOT: ROOT_RUNS}.get(trail.stage, self.slope_runs)
 
     def _requests(self, trail: Trail) -> Tensor:
-        points = trail.point[None]
+        points = trail.centre[None]
         if trail.stage == Stage.ROOT:
             noise = self.cases.freed(normal_points(ASIDE, self.context))
             points = trails.root_points(trail, self.step, noise)
         elif self._cost(trail) > 1:
-            points = trails.simplex(trail.point, self.step, self.context.generator)
+            points = trails.simplex(trail.centre, self.step, self.context.generator)
         return self.cases.placed(points, self.cases.columns.new_full((len(points),), trail.case))
 
     def _sweep_runs(self) -> int:
         budget = schedule.OPEN_BUDGET if self.context.target_cov else self.context.budget
-        return int(min(max(SWEEP_SHARE * budget, LEAST_SWEEP), MOST_SWEEP))
+        return (
+            int(min(max(SWEEP_SHARE * budget, LEAST_SWEEP), MOST_SWEEP))
+            + len(self.cases.bounds)
+            - 1
+        )
 
     def _wide_points(self, count: int) -> Tensor:
         """Those that no plane explains, as far as there are any."""
@@ -215,14 +279,20 @@ class Search:
         stored, runs = SEARCH.of(last.plan.state), self.sample([last])
         assert stored is not None
         self.fruitless, self.is_swept = int(stored.fruitless), bool(stored.is_swept)
+        self.swept = int(stored.swept)
         self.trails = trails.unpacked(stored.points, stored.normals, stored.figures)
         # A case or a copy is given up where it could not matter. Other far modes explain failures.
         limits = self._distances(self.planes.likeliest + math.log(NEGLIGIBLE)).tolist()
         moved, start = [], 0
         for trail in self.trails[: int(stored.asked)]:
-            reach = limits[trail.case] if len(limits) > 1 or not trail.slopes else self.reach
+            reach = (
+                self.reach
+                if trail.is_suspect or len(limits) == 1 <= trail.slopes
+                else limits[trail.case]
+            )
             own = runs.rows(slice(start, start := start + self._cost(trail)))
             moved += trails.moved_on(trail, own, self.step, reach)
+            moved += [trail._replace(stage=Stage.FOLLOWED)] * (trail.stage == Stage.SUSPECT)
         del self.trails[: int(stored.asked)]
         self._admit(moved)
         self._suspect(runs.rows(slice(start, None)))
@@ -263,15 +333,25 @@ class Search:
         for row in rows[runs.points[rows].norm(dim=1).argsort()[:MOST_SUSPECTS]].tolist():
             point = runs.points[row]
             queue.append(
-                Trail(point, point, Stage.SUSPECT, int(runs.cases[row]), int(outputs[row]))
+                Trail(
+                    point,
+                    point,
+                    Stage.SUSPECT,
+                    int(runs.cases[row]),
+                    int(outputs[row]),
+                    is_suspect=True,
+                )
             )
         self.trails = [t for t in self.trails if t.stage != Stage.SUSPECT]
         if queue:
-            points, cases = torch.stack([t.point for t in queue]), [t.case for t in queue]
-            near = planes.explain(points, rows.new_tensor(cases), NEAR)
-            order = (points.norm(dim=1) + near * points.norm(dim=1).max()).argsort()
-            order = order[~planes.explain(points, rows.new_tensor(cases))[order]]
+            sizes = torch.stack([t.point for t in queue]).norm(dim=1)
+            order = (sizes + self._explained(queue, NEAR) * sizes.max()).argsort()
+            order = order[~self._explained(queue, ON)[order]]
             self.trails += [queue[row] for row in order[:MOST_SUSPECTS].tolist()]
+
+    def _explained(self, suspects: Sequence[Trail], share: float) -> Tensor:
+        cases = self.cases.columns.new_tensor([t.case for t in suspects])
+        return self.planes.explain(torch.stack([t.point for t in suspects]), cases, share)
 
     def _planes_of(self, among: Sequence[Trail]) -> Planes:
         found = [t for t in among if t.distance < math.inf]
@@ -296,6 +376,11 @@ def is_measuring(round_: Round) -> bool:
     return isinstance(round_.plan.proposal, HalfSpaceMixture)
 
 
+def run_variance(round_: Round, event: Event) -> float:
+    """The squared coefficient of variation of one of its runs."""
+    return len(round_) * estimator.round_mean(round_, event.failed(round_)).cov ** 2
+
+
 def slope_runs(context: Context, *, gradients: bool) -> int:
     """The cost of a gradient. Among several outputs, a run has that of only one."""
     return 1 if gradients and len(context.event.parts) == 1 else context.inputs.dimension + 1
@@ -303,5 +388,6 @@ def slope_runs(context: Context, *, gradients: bool) -> int:
 
 def _closeness(directions: Tensor, others: Sequence[Trail], stage: Stage) -> Tensor:
     """Each direction's largest cosine with that of a trail which has come as far as ``stage``."""
-    taken = [t.heading if t.stage == Stage.ROOT else t.normal for t in others if t.stage >= stage]
+    rays = [t.heading for t in others if stage <= t.stage <= Stage.ROOT]
+    taken = rays + [t.normal for t in others if t.stage >= stage and t.distance < math.inf]
     return (directions @ torch.stack([0 * directions.sum(0), *taken]).T).amax(1)

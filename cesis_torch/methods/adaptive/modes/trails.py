@@ -24,7 +24,7 @@ from cesis_torch.methods.adaptive.modes.planes import Sample
 ASIDE = 2  # Random steps across the ray, which show a tilt without the cost of a gradient.
 ROOT_RUNS = 2 + ASIDE
 NEAREST = 0.2  # A mode that is nearer is no rare event, and has no direction to speak of.
-FIRST_RADIUS, LONGEST_MOVE = 6.0, 2.0  # A convex margin's tangent puts its root much too far out.
+FIRST_RADIUS, LONGEST_MOVE = 7.0, 4.0  # A convex margin's tangent puts its root much too far out.
 CLOSE = 0.2  # A Newton step this short leaves an error of about a hundredth.
 SQUARE = 0.1  # The tangent of a tilt that adds a quarter to the variance at a distance of 5.
 GAIN = 0.98  # A ray that shortens the distance by less is no better than the last.
@@ -42,6 +42,7 @@ class Stage(IntEnum):
     ROOT = 3  # A Newton step along its ray.
     SLOPE = 4  # A gradient where its ray has ended.
     DONE = 5
+    FOLLOWED = -1  # A suspect whose trail has left it behind, until some plane explains it.
 
 
 class Trail(NamedTuple):
@@ -50,10 +51,12 @@ class Trail(NamedTuple):
     Attributes:
         point: Where its next runs are made.
         normal, distance: The direction and the length of its shortest ray to the boundary so far.
+            Until one has reached it, ``normal`` is where the trail began.
         safe, failed: The radii on its ray between which the boundary lies.
         moves, slopes: The Newton steps on this ray, and the gradients taken.
         improved: Whether its last ray was the shortest.
         is_settled: Whether it has ended at a design point, and not for want of progress.
+        is_suspect: Whether it began at a failure.
     """
 
     point: Tensor
@@ -68,10 +71,18 @@ class Trail(NamedTuple):
     slopes: int = 0
     improved: bool = True
     is_settled: bool = False
+    is_suspect: bool = False
 
     @property
     def heading(self) -> Tensor:
         return normalize(self.point, dim=0)
+
+    @property
+    def centre(self) -> Tensor:
+        """Of its next gradient. A ray may miss a mode that needs several conditions at once, but
+        the first failure stays in it when moved along that ray, and then shows the next one."""
+        has_missed = self.is_suspect and self.stage == Stage.SLOPE and self.distance == math.inf
+        return self.normal + self.point / 2 if has_missed else self.point
 
     def ended(self) -> Trail:
         return self._replace(stage=Stage.DONE)
@@ -87,7 +98,7 @@ def packed(trails: Sequence[Trail]) -> tuple[Tensor, Tensor, Tensor]:
 
 
 def unpacked(points: Tensor, normals: Tensor, figures: Tensor) -> list[Trail]:
-    kinds: Any = Stage, int, int, float, float, float, int, int, bool, bool
+    kinds: Any = Stage, int, int, float, float, float, int, int, bool, bool, bool
     return [
         Trail(point, normal, *(kind(x) for kind, x in zip(kinds, row, strict=True)))
         for point, normal, row in zip(points, normals, figures.tolist(), strict=True)
@@ -174,7 +185,7 @@ def _after_root(trail: Trail, margins: list[float], step: float, reach: float) -
         root = (safe + failed) / 2
     root = max(min(root, radius + LONGEST_MOVE, reach), NEAREST)
     moved = trail._replace(point=root * trail.heading, moves=trail.moves + 1)
-    if abs(root - radius) > CLOSE and moved.moves < MOST_MOVES:
+    if abs(root - radius) > CLOSE and moved.moves < MOST_MOVES and safe < reach:
         return moved._replace(safe=safe, failed=failed)
 
     has_crossed = root < reach and (failed < math.inf or abs(root - radius) <= CLOSE)
@@ -185,7 +196,8 @@ def _after_root(trail: Trail, margins: list[float], step: float, reach: float) -
     is_square = math.dist(aside, [margin] * ASIDE) <= SQUARE * math.sqrt(ASIDE) * rise
     has_stalled = not improved and (GAIN * distance < trail.distance or not trail.improved)
     # A copy takes no gradient: among many like parts, that would cost too much.
-    if is_square or not trail.slopes:
+    is_at_kink = has_crossed and not trail.improved and trail.distance == math.inf
+    if is_square or is_at_kink or not trail.slopes:
         return moved.ended()._replace(is_settled=has_crossed)
     most = MOST_SLOPES if moved.distance < math.inf else MOST_SLOPES // 2
     if (has_stalled and moved.distance < math.inf) or trail.slopes >= most:
