@@ -194,7 +194,7 @@ def _new_modes(
     level = 0.0
     if is_graded(context):  # An output far below those that count is no sign.
         level = max(min(target.typical_margin for target in known) / 4, 0.0)
-    failures = runs.at(runs.inside(failing=False) & (runs.margins > level))
+    failures = runs.at(search.plausible(runs, modes) & (runs.margins > level))
     return search.failure_modes(
         failures, modes, memory.tried, is_graded(context), context.generator
     )

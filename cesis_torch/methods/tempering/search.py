@@ -23,6 +23,7 @@ RISE = 1.0  # In nats, out of a valley. Less is rounding, or too shallow to part
 TOWARDS = 0.4  # Of the way to a failure mode. A failure further along may be the mode's own.
 BEYOND = 0.85  # The same for one that is about past the mode's tangent plane.
 FEWEST_SURPRISES, SURPRISING_SHARE = 3, 0.1  # A mode as near as one of nine known ones gives that.
+PLAUSIBLE = 3.5  # Times a Gaussian's reach, which its widest copy's draws seldom pass.
 LEADS_A_MODE = 4  # Two rounds of them.
 OUTSIZE = 100.0  # Times the output at the known modes.
 NEW_MODES = 2  # In one round. Each takes runs, and most turn out to be known ones.
@@ -146,6 +147,17 @@ def elsewhere(
         # Where failure is common there is no direction, and ordinary runs meet every mode.
         flags &= (posterior.whiten(points) @ way < part * way @ way) & (way.norm() > 1)
     return flags
+
+
+def plausible(runs: Observed, modes: Sequence[Mode]) -> Tensor:
+    """The runs that are no further from the posterior than wide draws go, or no lower.
+
+    A failure where the data rule the inputs out, as in the first rounds, shows no failure mode.
+    """
+    farthest, heights = PLAUSIBLE * reach(runs.points.shape[1]), runs.log_posterior
+    distances = [m.gaussian.whiten(runs.points).norm(dim=1) for m in modes if not m.failing]
+    is_near = torch.stack(distances).amin(0) < farthest
+    return runs.inside(failing=False) & (is_near | (heights > heights.max() - farthest**2 / 2))
 
 
 class Finds(NamedTuple):
