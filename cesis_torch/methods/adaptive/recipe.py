@@ -45,13 +45,9 @@ def choose(context: Context, *, own_surrogate: bool, gradients: bool) -> Recipe:
     if own_surrogate:
         return Recipe.OWN_SURROGATE
     small = schedule.is_small(context)
-    # With many runs, regressions learn each of several outputs better, unless the inputs are few.
-    is_few = small or context.inputs.dimension <= active.COVERED_INPUTS
-    if (
-        context.uses("active-learning")
-        and (len(context.event.names) == 1 or is_few)
-        and active.suits(context)
-    ):
+    # With more runs, the regressions measure each of several outputs, and not only the system.
+    as_one_output = len(context.event.names) == 1 or small
+    if context.uses("active-learning") and as_one_output and active.suits(context):
         return Recipe.ACTIVE_LEARNING
     few_runs = small and context.spent < FEWEST_RUNS
     if context.uses("noisy-process") and few_runs and training_set(context).graded:
