@@ -130,15 +130,16 @@ def test_a_result_says_when_it_rests_on_texts_that_it_repeated():
 
 
 def test_a_failure_that_was_only_just_found_is_flagged():
-    rounds = []
+    """The two likeliest texts fail that the sixth round is the first to show."""
+    chance, rounds = dict(zip(*tiny.law_of(LM, "ab", 4), strict=True)), []
 
     def judge(texts):
-        """Those texts fail that the seventh round is the first to show."""
         rounds.append(set(texts))
-        failing = rounds[6].difference(*rounds[:6]) if len(rounds) > 6 else ()
+        new = rounds[5].difference(*rounds[:5]) if len(rounds) > 5 else ()
+        failing = sorted(new, key=lambda each: chance[each])[-2:]
         return [each in failing for each in texts]
 
-    assert "memorised-failures" in study(score=judge, threshold=0.5, budget=200).warning_codes
+    assert "memorised-failures" in study(score=judge, threshold=0.5, budget=500).warning_codes
 
 
 def rare_phrases(lm, count, **sampling):
