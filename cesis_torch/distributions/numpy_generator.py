@@ -17,6 +17,7 @@ from cesis_torch.model.calls.generator_usage import GeneratorUsage
 from cesis_torch.model.calls.handlers import Call
 from cesis_torch.model.calls.sites import GENERATED
 from cesis_torch.model.errors import ModelError
+from cesis_torch.model.noise.generators import global_generators
 
 
 class _ScratchBits(np.random.PCG64):
@@ -52,7 +53,7 @@ class SiteGenerator(np.random.Generator):
 
     def __init__(self, name: str) -> None:
         # A study seeds NumPy's global generator for each run.
-        super().__init__(np.random.get_bit_generator())
+        super().__init__(global_generators()[1])
         self.name, self._own_usage = name, GeneratorUsage()
 
     def record_state(self, *parts: Any) -> None:
@@ -70,7 +71,7 @@ class SiteGenerator(np.random.Generator):
         usage.state.add(f"{glob.escape(prefix)}_*")
         pyro.deterministic(usage.next_name(prefix), torch.from_numpy(state))
 
-    def choice(  # type: ignore[override]
+    def choice(
         self,
         a: Any,
         size: Any = None,
@@ -84,8 +85,8 @@ class SiteGenerator(np.random.Generator):
         if p is None:
             return super().choice(a, size, axis=axis)  # It calls `integers`.
         _scratch.choice(a, size, p=p, axis=axis)
-        index = self._site(_sized(categorical(p), np.shape(_scratch.random(size)))).astype(np.int64)
-        index = index.item() if size is None else index
+        drawn = self._site(_sized(categorical(p), np.shape(_scratch.random(size))))
+        index = int(drawn) if size is None else drawn.astype(np.int64)
         return np.asarray(a).take(index, axis) if np.ndim(a) else index
 
     def spawn(self, n_children: int) -> list[SiteGenerator]:  # type: ignore[override]
@@ -112,7 +113,8 @@ class SiteGenerator(np.random.Generator):
 
     def _site(self, law: Any) -> np.ndarray:
         name = self._usage().next_name(self.name)
-        return pyro.sample(name, law, infer={GENERATED: True}).numpy(force=True)
+        infer: Any = {GENERATED: True}
+        return pyro.sample(name, law, infer=infer).numpy(force=True)
 
     def _as_noise(self, method: str, /, *args: Any, **kwargs: Any) -> Any:
         self._usage().noise.add(f"{self.name}.{method}")

@@ -99,7 +99,8 @@ def _random_sets(
 ) -> np.ndarray:
     """Of any density, and leaning to the likelier events by any power of their chances."""
     odds = chance ** rng.uniform(0, LEAN, (count, 1))
-    density = np.exp(rng.uniform(*np.log(densities), (count, 1)))
+    least, most = densities
+    density = least * (most / least) ** rng.random((count, 1))
     return rng.random(odds.shape) < density * odds / odds.mean(1, keepdims=True)
 
 

@@ -49,7 +49,7 @@ class Events:
         return np.divmod(np.flatnonzero(others), max(len(run), 1))[::-1]
 
     def holders(self, rule: Rule) -> np.ndarray:
-        return self.matches(rule).held.all(1)
+        return np.logical_and.reduce(self.matches(rule).held, 1)
 
 
 class CutSets(NamedTuple):
@@ -85,7 +85,8 @@ def cover(sets: np.ndarray, failed: np.ndarray, age: np.ndarray, chance: np.ndar
     everyone, explained = Events(sets.T.copy()), np.zeros(len(sets), bool)
     rate = _rate_of_repeats(sets, failed)
     proof = 1 if rate == 1 else math.log(DOUBT) / math.log1p(-rate)  # In safe runs.
-    rules, suspects, total, old = [], [], 0.0, 0.0
+    rules: list[Rule] = []
+    suspects, total, old = [], 0.0, 0.0
     small: dict[int, tuple[np.ndarray, Events]] = {}
     failures = np.flatnonzero(failed & (sizes > 0))
     for seed in failures[np.argsort(-masses[failures], kind="stable")]:

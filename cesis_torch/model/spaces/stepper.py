@@ -295,7 +295,8 @@ class Stepper:
 
 def _steady_shapes(layout: Layout, tilt: Tilt) -> dict[str, tuple[int, ...] | None]:
     """By name, each known site's shape, or None once some run has drawn it by element."""
-    shapes: dict[str, Any] = {known.name: known.shape for known in (*tilt.steps, *layout.sites)}
+    shapes: dict[str, Any] = {step.name: step.shape for step in tilt.steps}
+    shapes |= {site.name: site.shape for site in layout.sites}
     ragged = {element_of(step.name)[0] for step in tilt.steps}
     return shapes | {name: None for name in ragged if shapes.get(name)}
 
