@@ -12,7 +12,7 @@ from tokenizers import Regex, Tokenizer, decoders, models, pre_tokenizers
 
 from tests.text import tiny
 
-WORDS = [tiny.END, " it", " a", " the", " dragon", " wizard", " HELLO", "."]
+WORDS = [tiny.END, " it", " a", " the", " dragon", " wizard", " extraordinarily", "."]
 NAMES = re.compile(r'"((?:distilbert|HuggingFaceTB)/[\w.-]+)"')
 
 
