@@ -38,6 +38,7 @@ PARTS = {
     "max-affine": "Additive pieces, for the largest of several scores",
     # Their searches for uncovered failure modes.
     "mode-elites": "An elite for each extreme of the state",
+    "replays": "Failures replayed at other times",
     "other-events": "Exploration without the known failures' rare events",
     "other-tokens": "Fits to the runs that no table favours",
     "local-search": "Kernels about the best prompts",

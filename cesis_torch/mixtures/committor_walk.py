@@ -50,7 +50,7 @@ class CommittorWalk(Walk):
     """The tilt's last component aims at new moves, and the one before it at failure.
 
     Each other does as that one until its ``log q / p`` reaches the component's goal, and then
-    follows its own flattened prior. So does a run that has made a fatal move.
+    follows its own flattened prior. So does a run after a fatal move, or past the horizon.
 
     A normal coordinate's moves are bins, within which it keeps its own law.
     """
@@ -79,7 +79,9 @@ class CommittorWalk(Walk):
             self._prefixes[:] = _hashes(self._state.round(DIGITS))
             self._state, self._step = None, self._step + 1
         self._prefixes += zlib.crc32(step.kind.stem.encode())
-        for element in range(min(step.size, self.tilt.horizon - self.drawn)):
+        if self.drawn >= self.tilt.horizon:
+            self._is_aiming[:], self._new_moves[:] = False, WANDERING
+        for element in range(step.size):
             rows = np.arange(self.rows) if live is None else np.flatnonzero(live[:, element])
             if chances is None:
                 edges, *laws = _bins(self.tilt.spread)
@@ -156,7 +158,7 @@ def _smoothed(
     """
     squares = values**2
     novelty = np.where(visits, concentration / (visits + concentration).clip(1), 1.0)
-    smoothed = squares + novelty * ((p * squares).sum(1, keepdims=True) - squares)
+    smoothed = squares + novelty * ((p * values).sum(1, keepdims=True) ** 2 - squares)
     if are_bins:
         smoothed = np.maximum(smoothed, maximum_filter1d(squares, 3) / (visits + 1))
     return smoothed**0.5

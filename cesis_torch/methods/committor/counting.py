@@ -62,77 +62,92 @@ def count_transitions(draws: Draws) -> Transitions:
     untried = np.maximum(1 - np.bincount(codes // width, chances), np.finfo(float).eps)
     untried *= np.bincount(codes // width) < options
 
-    def count(flags: np.ndarray) -> np.ndarray:
-        return np.bincount(move[flags], minlength=len(codes))
-
-    goes_on = count(~draws.is_last) > 0
-    is_fatal, is_ending = _fatal_moves(draws, move, goes_on, count(~draws.failed) > 0)
-    is_late = is_ending & (draws.step == draws.step.max())
-    is_bounded = (is_late & goes_on[move]).sum() >= CUT_OFF
-    is_late &= is_bounded
-
-    # Each move's successors: a node of the next step, a node of the same step, or an ending.
+    # A move leads to a node of the next step, to one of the same step, or to one of two endings.
+    endings, places = _Endings(draws, move), 2 * len(keys) + 2
     stays = ~draws.is_last & (draws.step == np.roll(draws.step, -1))
-    places = 2 * len(keys) + 2
-    successor = np.where(
-        draws.is_last, places - 1 - draws.failed, np.roll(node, -1) + stays * len(keys)
-    )
-    is_counted = (~draws.is_last | (is_ending & ~is_late)) & ~is_fatal[move]
-    pairs, counts = np.unique((move * places + successor)[is_counted], return_counts=True)
-    links, visits = np.array(np.divmod(pairs, places)), count(is_counted)
-    is_link, some = links[1] < places - 2, np.maximum(visits, 1)
-
-    failures = count(is_counted & draws.is_last & draws.failed)
-    late, late_failures = count(is_late), count(is_late & draws.failed)
-    is_new = (visits == 0) & ~is_fatal
-    direct = np.zeros((2, len(codes), 2))
-    direct[..., FAILURE], direct[0, :, UNEXPLORED] = np.maximum(failures / some, is_fatal), is_new
-    direct[1, is_new, FAILURE] = (late_failures / np.maximum(late, 1))[is_new]
-    direct[1, :, UNEXPLORED] = is_new & (late == 0)
-    links, link_chances = links[:, is_link], (counts / some[links[0]])[is_link]
-    final = np.zeros((len(keys), 2))
-    if late_failures[goes_on].sum() > failures[goes_on].sum():
-        ended, failed = (
-            np.bincount(links[1], link_chances * n[links[0]], 2 * len(keys))[: len(keys)]
-            for n in (late, late_failures)
-        )
-        final[:, FAILURE], final[:, UNEXPLORED] = failed / np.maximum(ended, 1e-300), ended == 0
+    onward = np.roll(node, -1) + stays * len(keys)
+    successor = np.where(draws.is_last, places - 1 - draws.failed, onward)
+    pairs, counts = np.unique((move * places + successor)[endings.is_counted], return_counts=True)
+    is_link = pairs % places < places - 2
+    links = np.array(np.divmod(pairs[is_link], places), np.int32)
+    link_chances = counts[is_link] / endings.visits[links[0]]
 
     firsts = node[np.roll(draws.is_last, 1)]
     return Transitions(
         keys=keys.astype(np.uint64),
         starts=np.bincount(firsts, minlength=len(keys)) / len(firsts),
         untried=untried,
-        final=final,
+        final=endings.final(links, link_chances, len(keys)),
         codes=codes,
         chances=chances,
-        direct=direct,
-        visits=visits.astype(np.int32),
-        concentration=_concentration(visits, len(pairs)),
-        links=links.astype(np.int32),
+        direct=endings.direct(),
+        visits=endings.visits.astype(np.int32),
+        concentration=_concentration(endings.visits, len(pairs)),
+        links=links,
         link_chances=link_chances,
         width=np.array(width),
-        depth=np.diff(np.flatnonzero(~stays), prepend=-1).max(keepdims=True).squeeze(),
-        horizon=np.array(is_bounded * (int(draws.step.max()) + 1)),
+        depth=np.array(np.diff(np.flatnonzero(~stays), prepend=-1).max()),
+        horizon=np.array(endings.horizon),
     )
 
 
-def _fatal_moves(
-    draws: Draws, move: np.ndarray, goes_on: np.ndarray, was_safe: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Flags of the moves that fail a run for good, and of the draws whose ending tells of them.
+class _Endings:
+    """What the runs' endings tell of each move. ``move`` numbers those of the draws.
 
-    Most models stop at a failure. If one goes on, the ending says nothing of the last move. Then
-    any move that no safe run has made is taken to be fatal, until a run that tries it stays safe.
+    Attributes:
+        horizon: The number of steps at which runs are cut off, or 0. Such an ending is *late*, and
+            does not tell where its move leads.
+        is_counted: Flags of the draws that do, and ``visits`` their number for each move.
     """
-    ends = np.flatnonzero(draws.is_last)
-    has_suspect = np.logical_or.reduceat(~was_safe[move], np.r_[0, ends[:-1] + 1])
-    stops_at_failure = (~was_safe & ~goes_on)[move[ends[has_suspect]]].all()
-    if stops_at_failure:
-        return np.zeros_like(was_safe), draws.is_last
-    is_ending = draws.is_last.copy()
-    is_ending[ends[has_suspect]] = False
-    return ~was_safe, is_ending
+
+    def __init__(self, draws: Draws, move: np.ndarray) -> None:
+        self._move = move
+        self._goes_on = self._count(~draws.is_last) > 0
+        self._is_fatal, is_ending = self._fatal_moves(draws)
+        is_late = is_ending & (draws.step == draws.step.max())
+        is_bounded = (is_late & self._goes_on[move]).sum() >= CUT_OFF
+        is_late &= is_bounded
+        self.horizon = is_bounded * (int(draws.step.max()) + 1)
+        self.is_counted = (~draws.is_last | (is_ending & ~is_late)) & ~self._is_fatal[move]
+        self.visits = self._count(self.is_counted)
+        self._failures = self._count(self.is_counted & draws.is_last & draws.failed)
+        self._late, self._late_failures = self._count(is_late), self._count(is_late & draws.failed)
+
+    def direct(self) -> np.ndarray:
+        """``Transitions.direct``. A move that was only ever made late is known for that step."""
+        is_new = (self.visits == 0) & ~self._is_fatal
+        direct = np.zeros((2, len(is_new), 2))
+        direct[..., FAILURE] = np.maximum(self._failures / self.visits.clip(1), self._is_fatal)
+        direct[1, is_new, FAILURE] = (self._late_failures / self._late.clip(1))[is_new]
+        direct[..., UNEXPLORED] = is_new, is_new & (self._late == 0)
+        return direct
+
+    def final(self, links: np.ndarray, link_chances: np.ndarray, nodes: int) -> np.ndarray:
+        """``Transitions.final``. If the last state alone can fail a run, each must be tried."""
+        if self._late_failures[self._goes_on].sum() <= self._failures[self._goes_on].sum():
+            return np.zeros((nodes, 2))
+        ended, failed = (
+            np.bincount(links[1], link_chances * count[links[0]], 2 * nodes)[:nodes]
+            for count in (self._late, self._late_failures)
+        )
+        return np.c_[failed / ended.clip(1e-300), ended == 0]
+
+    def _fatal_moves(self, draws: Draws) -> tuple[np.ndarray, np.ndarray]:
+        """Flags of the moves that fail a run for good, and of the endings that none explains.
+
+        Most models stop at a failure. If one goes on, the ending says nothing of the last move.
+        Then a move that no safe run has made is taken to be fatal, until one that does stays safe.
+        """
+        is_suspect, ends = self._count(~draws.failed) == 0, np.flatnonzero(draws.is_last)
+        explained = ends[np.logical_or.reduceat(is_suspect[self._move], np.r_[0, ends[:-1] + 1])]
+        if (is_suspect & ~self._goes_on)[self._move[explained]].all():
+            return np.zeros_like(is_suspect), draws.is_last
+        is_ending = draws.is_last.copy()
+        is_ending[explained] = False
+        return is_suspect, is_ending
+
+    def _count(self, flags: np.ndarray) -> np.ndarray:
+        return np.bincount(self._move[flags], minlength=self._move.max() + 1)
 
 
 def _concentration(visits: np.ndarray, successors: int) -> np.ndarray:

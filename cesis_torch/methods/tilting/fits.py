@@ -21,6 +21,7 @@ from cesis_torch.methods.tilting.other_tokens import fit_uncovered
 from cesis_torch.methods.tilting.phrases import fit_phrase
 from cesis_torch.methods.tilting.portfolio import Component, contributions, fitted_shares
 from cesis_torch.methods.tilting.regression import fit_effects
+from cesis_torch.methods.tilting.retiming import replays
 from cesis_torch.methods.tilting.roles import MEMORY, Role
 from cesis_torch.methods.tilting.tables import Mixture, entry_log_ratios, fit_tables, scaled
 from cesis_torch.methods.tilting.triggers import find_triggers
@@ -79,6 +80,7 @@ class Fits:
         self.neighbours = self._neighbours()
         self.networks = self._add_networks()
         self._add_change_points()
+        self._add_replays()
         self.cells = cut_sets.Cells.of(history)
         self.cut_sets = self._add_cut_sets()
         self._add_other_events()
@@ -239,6 +241,11 @@ class Fits:
         """Whether there is a state, or a long loop whose probabilities change from run to run."""
         changing = (f.chances is not None and f.sites > 8 for f in self.history.families)
         return self.state_width > 0 or any(changing)
+
+    def _add_replays(self) -> None:
+        if self.uses("replays") and self._is_episode() and not self.by_steps:
+            tables = replays(self.elite, self.rng)
+            self.searches[Role.REPLAYS] = [Component(1.0, t, self.flattening) for t in tables]
 
     def _add_cut_sets(self) -> cut_sets.CutSets | None:
         """Few episodes share a cut set, nor does one decide beside continuous inputs.

@@ -33,6 +33,7 @@ EXPLORERS = 5  # Components that explore with no help from a fit.
 EXPLORING, MEASURING = 0.25, 0.08  # The share of exploration while the study learns, and after.
 SEARCHING, WATCHING = 0.5, 0.12  # The same for the search for cut sets.
 OTHER_MODES = 0.08, 0.25  # The same for the search for other modes, when idle and with a lead.
+REPLAYING = 0.03, 0.12  # The same for failures replayed at other times, after and while it learns.
 NEARBY = 0.06, 0.6  # The same for local search: more where few prompts hold the probability.
 REPEATING = 0.04, 0.2  # The same for the likeliest failures, which then carry the estimate.
 MOST_LOOKING = 0.85  # All of those together, so that the fits still get runs to be judged by.
@@ -137,6 +138,8 @@ def _searches(
     if phrases := fits.searches.get(Role.PHRASE_SEARCH):
         parts[Role.PHRASE_SEARCH] = phrases
         shares[Role.PHRASE_SEARCH] = SEARCHING if learning or gaps.partial_phrases else WATCHING
+    if replays := fits.searches.get(Role.REPLAYS):
+        parts[Role.REPLAYS], shares[Role.REPLAYS] = replays, REPLAYING[learning]
     if uncovered := fits.searches.get(Role.UNCOVERED):
         has_lead = learning or gaps.unexplained_failures > 0 or gaps.other_events
         parts[Role.UNCOVERED], shares[Role.UNCOVERED] = uncovered, OTHER_MODES[has_lead]

@@ -27,7 +27,7 @@ class Role(IntEnum):
     NEIGHBOURS = 11
     KNOWN_FAILURES = 12
     PHRASE_SEARCH = 13
-    REPLAYS = 14  # Only in earlier files.
+    REPLAYS = 14
 
 
 UNGUIDED = Role.PRIOR, Role.EXPLORATION
@@ -37,6 +37,7 @@ LOOKING = (
     Role.UNCOVERED,
     Role.NEIGHBOURS,
     Role.PHRASE_SEARCH,
+    Role.REPLAYS,
 )
 
 

@@ -32,6 +32,11 @@ def lane(rng: np.random.Generator) -> Case:
     return _crossing((7, length), pits, slip, length + 4, graded=True)
 
 
+def blind_lane(rng: np.random.Generator) -> Case:
+    """The same with no ``state``."""
+    return lane(rng)._replace(state=None)
+
+
 def _crossing(
     shape: tuple[int, int], pits: list[tuple[int, int]], slip: float, steps: int, *, graded: bool
 ) -> Case:

@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cesis_torch.problems.generated import (
+    awkward,
     episodes,
     given_data,
     limit_states,
@@ -76,11 +77,21 @@ FAMILIES = {
     "phrases": Family(tokens.phrases, RARE),
     "lake": Family(episodes.lake, RARE),
     "lane": Family(episodes.lane, RARE),
+    "blind_lane": Family(episodes.blind_lane, RARE),
     "queues": Family(episodes.queues, RARE),
     "repair": Family(episodes.repair, RARE),
     "plant": Family(episodes.plant, RARE),
     "channel": Family(episodes.channel, RARE),
     "store": Family(episodes.store, RARE),
+    "restless": Family(awkward.restless, RARE),
+    "hidden": Family(awkward.hidden, RARE),
+    "deadline": Family(awkward.deadline, RARE),
+    "slippery": Family(awkward.slippery, RARE),
+    "branches": Family(awkward.branches, RARE),
+    "dice": Family(awkward.dice, RARE),
+    "clocks": Family(awkward.clocks, RARE),
+    "drifts": Family(walks.drifts, RARE),
+    "stages": Family(walks.stages, RARE),
     "walks": Family(walks.walks, RARE),
     "sequence": Family(walks.sequence, RARE),
 }
