@@ -182,8 +182,8 @@ def _horizon(context: Context) -> int:
     ranked, order = torch.cat(lengths).sort()
     if not len(ranked):
         return LONGEST_RUN
-    long = ranked[torch.cat(log_weights)[order].softmax(0).cumsum(0) >= 0.99][0]
-    return int(min(max(3 * long, 2 * WANDERING, 2 * context.inputs.dimension), LONGEST_RUN))
+    long = int(ranked[torch.cat(log_weights)[order].softmax(0).cumsum(0) >= 0.99][0])
+    return min(max(3 * long, 2 * WANDERING, 2 * context.inputs.dimension), LONGEST_RUN)
 
 
 def _round_size(context: Context, learning: bool) -> int:

@@ -29,7 +29,7 @@ class FailureModes(NamedTuple):
     """One elite for all of them. ``unmeasured`` counts those with too few failures."""
 
     elite: Elite | None = None
-    count: int = 0
+    found: int = 0
     unmeasured: int = 0
 
 
