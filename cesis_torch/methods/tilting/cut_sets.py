@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cesis_torch.methods.tilting.history import Family, History, Table
-from cesis_torch.methods.tilting.rules import KEPT, Matches, Rule, widened
+from cesis_torch.methods.tilting.rules import KEPT, LEAST_PRECISION, Matches, Rule, widened
 from cesis_torch.mixtures.tilt import FEW_CATEGORIES
 from cesis_torch.mixtures.tilted_laws import LEAST_FLATTENED
 
@@ -83,7 +83,9 @@ def cover(sets: np.ndarray, failed: np.ndarray, age: np.ndarray, chance: np.ndar
     """Sequential covering: the likeliest failure that no rule holds is widened to the next."""
     sizes, masses = sets.sum(1), np.exp(sets @ np.log(chance))
     everyone, explained = Events(sets.T.copy()), np.zeros(len(sets), bool)
-    rate = _rate_of_repeats(sets, failed)
+    own_rates, rate = _rates_of_repeats(sets, failed)
+    if (failed & (sizes == 0)).any():  # Then events that often are safe only stood by.
+        failed, rate = failed & (own_rates >= LEAST_PRECISION) & (sizes > 0), 1.0
     proof = 1 if rate == 1 else math.log(DOUBT) / math.log1p(-rate)  # In safe runs.
     rules: list[Rule] = []
     suspects, total, old = [], 0.0, 0.0
@@ -114,11 +116,12 @@ def cover(sets: np.ndarray, failed: np.ndarray, age: np.ndarray, chance: np.ndar
     return CutSets(sets, failed, chance, rules, np.array(suspects, int), explained, growth)
 
 
-def _rate_of_repeats(sets: np.ndarray, failed: np.ndarray) -> float:
-    """How often events that have failed do so again. It is 1 unless there is noise."""
+def _rates_of_repeats(sets: np.ndarray, failed: np.ndarray) -> tuple[np.ndarray, float]:
+    """How often each run's events fail; and any that have failed, again: 1 but for noise."""
     _, group, sizes = np.unique(keys_of(sets), return_inverse=True, return_counts=True)
     failures = np.bincount(group, failed)
-    return float((1 + (failures[failures > 0] - 1).sum()) / (1 + (sizes[failures > 0] - 1).sum()))
+    again = (1 + (failures[failures > 0] - 1).sum()) / (1 + (sizes[failures > 0] - 1).sum())
+    return (failures / sizes)[group], float(again)
 
 
 def keys_of(sets: np.ndarray) -> np.ndarray:
