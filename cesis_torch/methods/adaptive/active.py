@@ -42,6 +42,7 @@ RUNS_A_REPEAT = 200  # Of the budget, for each outlier that is run again to see 
 MOST_DIPS = 2  # Checked besides as many as those. At a kink or a jump, every round has one.
 HOPELESS = 0.5  # A `Region.uncertain_share` at which the regression does as well.
 MOST_INPUTS = 64  # In a small study. The process holds too few runs for more, and grows slow.
+RUNS_AN_INPUT = 3  # Past `MANY_INPUTS`. With fewer, it cannot learn even a plane and then measure.
 MOST_BUDGET = 20_000  # Past it, the regression's error is as small as that of integration.
 MOST_AIMS, AIM_TOLERANCE = 3, 0.05  # Fits in a round, and about how well candidates give P.
 POOL = 1600  # Candidates, times the root of the runs and up to four inputs.
@@ -96,7 +97,8 @@ STAGE, FORECAST = Slot("stage", Stage), Slot("forecast", Forecast)
 
 def suits(context: Context) -> bool:
     """Whether a Gaussian process can learn this output. Once it cannot, it is not tried again."""
-    most_inputs = MOST_INPUTS if context.budget <= schedule.SMALL_BUDGET else MANY_INPUTS
+    learnable = min(context.budget / RUNS_AN_INPUT, MOST_INPUTS)
+    most_inputs = max(MANY_INPUTS, learnable * (context.budget <= schedule.SMALL_BUDGET))
     if not context.rounds or context.inputs.dimension > most_inputs:
         return False
     if context.rounds[0].log_ratios is not None:
