@@ -103,7 +103,9 @@ def test_a_score_of_nan_is_never_dropped():
     assert 0 < low < tiny.chance_of(lambda t: "d" in t, LM, "ab", 3) < high
 
 
-@pytest.mark.parametrize("question", [{"contains": "zz"}, SCORE | {"threshold": 99.0}], ids=str)
+@pytest.mark.parametrize(
+    "question", [{"contains": "zz"}, SCORE | {"threshold": 99.0}], ids=["phrase", "score"]
+)
 def test_no_failure_gives_a_bound_and_advice_for_text(question):
     result = study(**question)
     assert result.warning_codes == ["no-failure"]
