@@ -284,12 +284,15 @@ class Fits:
     def _new_cut_sets(self) -> float:
         """With a graded output the other fits climb to failure too, so cut sets must lead.
 
+        They must do so for two rounds, since one small round's shares swing by chance.
         In a loop of random length every longer path is another, so new ones say nothing.
         """
         if any(map(_has_random_length, self.history.families)):
             return 0.0
-        least = RELIED_ON if self.is_pass_fail else 0.5
-        is_relied_on = self.shares().get(Role.CUT_SETS, 0) >= least
+        share, had = self.shares().get(Role.CUT_SETS, 0), self.last.shares
+        before = had[self.roles == Role.CUT_SETS].sum()
+        leads = share >= 0.5 and before >= 0.5 * had[np.isin(self.roles, list(self.parts))].sum()
+        is_relied_on = share >= RELIED_ON if self.is_pass_fail else leads
         return self.cut_sets.growth if self.cut_sets and is_relied_on else 0.0
 
 
