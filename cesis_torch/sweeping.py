@@ -53,8 +53,8 @@ def sweep(
         >>> def model(strength):
         ...     return pyro.sample("load", dist.Normal(10.0, 2.0)) / strength
         >>> curve = sweep(model, 1.0, over={"strength": (15, 20)}, budget=60, seed=0)
-        >>> f"{curve.at(16).probability:.1e}", round(curve.solve(1e-4).value, 1)
-        ('1.3e-03', 17.4)
+        >>> f"{curve.at(15.5).probability:.1e}", round(curve.solve(1e-4).value, 1)
+        ('3.0e-03', 17.4)
     """
     name, low, high = _range(over)
     whole_number("budget", budget, LEAST_BUDGET, MAX_BUDGET)

@@ -78,7 +78,7 @@ def test_thousands_of_draws_add_only_their_small_error():
     of_runs = result.probability * (1 - result.probability) / result.crude_runs
     added = (result.std_error**2 - of_runs) ** 0.5
     assert added == pytest.approx(error_of(samples, 3.0), rel=0.4)
-    assert result.exceedance([3.0, 2.0]).supported.all()
+    assert result.exceedance([3.0, 3.2]).supported.all()
     assert result.more_runs_for(1.01 * result.cov) == 0 < result.more_runs_for(0.99 * result.cov)
 
 

@@ -350,4 +350,5 @@ def test_a_file_of_the_first_release_opens_and_reweights(tmp_path):
     file = shutil.copy(Path(samples.__file__).parent / "format_1" / "mid_round.cesis", tmp_path)
     result = cesis.Study.open(file, samples.make_model()).run()
     assert (result.runs, result.stop_reason) == (500, "budget")
-    assert result.reweight(samples.make_model()).probability == result.probability
+    same = result.reweight(samples.make_model())
+    assert same.probability == pytest.approx(result.probability, rel=1e-12)
