@@ -18,7 +18,7 @@ from cesis_torch.problems.generated import ALL_FAMILIES, DEVELOPMENT_SEEDS, FAMI
 NAME = "generated"
 METHODS = ("adaptive", "splitting", "crude")
 VARIANTS = tuple(f"without:{name}" for name in PARTS)
-PROBLEMS, QUICK_PROBLEMS = 15, 7
+PROBLEMS, QUICK_PROBLEMS = 10, 5
 
 
 def _parser() -> argparse.ArgumentParser:

@@ -91,7 +91,7 @@ def test_the_table_brackets_the_probability_of_any_chain(seed):
     model, exact = small_chain(np.random.default_rng(seed))
     result = cesis.estimate(model, 0.5, budget=400, seed=seed, vectorized=True, **STEPS)
     plan = result.record.rounds[-1].plan
-    known, unexplored, _ = method.SOLUTION.of(plan.state)
+    known, unexplored = method.SOLUTION.of(plan.state)
     assert result.recipe == "committor"
     assert exact <= (known + unexplored) * (1 + 10 * SETTLED)
     # Where too few runs reach the last step to show that it is one, the table goes on beyond it.
@@ -128,6 +128,22 @@ def test_a_continuous_state_gives_way_after_one_round():
 def test_too_large_a_table_gives_way(limit, monkeypatch):
     monkeypatch.setattr(method, limit, 5)
     assert cesis.estimate(ruin, 0.5, budget=60, seed=0, **STEPS).recipe == "tilt"
+
+
+@pytest.mark.slow
+def test_a_whole_table_stays_when_it_has_read_all_that_it_may(monkeypatch):
+    monkeypatch.setattr(method, "MOST_DRAWS", 20_000)
+    problem = generated.draw("channel", 1)
+    result = problem.estimate(budget=3000, seed=0)
+    assert sum(len(r) for r in result.record.rounds if r.runs.moves is not None) < 300
+    assert_close(result, problem.probability, 0.01)
+
+
+@pytest.mark.slow
+def test_a_target_stops_the_study_however_large_its_budget():
+    result = generated.draw("lake", 1).estimate(budget=10**6, target_cov=0.02, seed=0)
+    assert result.reliable
+    assert result.runs < 5000
 
 
 @pytest.mark.slow

@@ -29,6 +29,7 @@ FIRST_ROUND, GROWTH = 32, 0.3  # A round finds moves only near the known ones, s
 # Shares of the budget. The first runs are the test that the state is Markov, so none may be saved.
 # By the second the study chooses its method for good. An exact table needs few runs after the last.
 EARLY, MIDWAY, LATE = 0.15, 0.3, 0.75
+AMPLE_BUDGET = 13_000  # A larger one needs no more runs to test a table that is nearly whole.
 
 # The unexplored probability over the known one. Up to LATE it falls about a hundredfold more.
 NEGLIGIBLE, SMALL, LARGE, OUT_OF_REACH = 1e-3, 0.01, 0.1, 10.0
@@ -55,11 +56,10 @@ UNEXPLORED = Note(
 
 
 class Solution(NamedTuple):
-    """The table's chances of failure and of a new move, and the level that it was solved for."""
+    """The table's chances of failure and of a new move."""
 
     known: Tensor
     unexplored: Tensor
-    level: Tensor
 
     @property
     def gap(self) -> float:
@@ -83,9 +83,7 @@ def plan_by_committor(context: Context, spread: float) -> Plan | None:
     if (solved := _solved_table(context)) is None:
         return None
     table, solution = solved
-    can_improve = solution.gap > NEGLIGIBLE or _efficiency(context) < NEARLY_ALL
-    until = LATE if solution.gap > SMALL else MIDWAY if can_improve else EARLY
-    learning = context.spent < until * context.budget
+    learning = context.spent < _learning_runs(solution, context) and not _is_full(context)
     if table is not None and _has_just_learned(context):
         is_refuted = not learning and _is_refuted(solution, context)
         if is_refuted or _is_out_of_reach(table, solution, context):
@@ -106,7 +104,7 @@ def plan_by_committor(context: Context, spread: float) -> Plan | None:
         credit,
         notes=notes + (UNEXPLORED,) * (gap > LARGE),
         state=SOLUTION.write(solution),
-        unseen_share=gap + tail,
+        unseen_share=gap + tail if credit else 0.0,  # An early gap must not delay a `target_cov`.
     )
 
 
@@ -137,12 +135,27 @@ def _tilt(
     )
 
 
+def _learning_runs(solution: Solution, context: Context) -> float:
+    if solution.gap > SMALL:
+        return LATE * context.budget
+    can_improve = solution.gap > NEGLIGIBLE or _efficiency(context) < NEARLY_ALL
+    ample = RUNS_FOR_A_TILT if context.target_cov else AMPLE_BUDGET
+    return (MIDWAY if can_improve else EARLY) * min(context.budget, ample)
+
+
+def _is_full(context: Context) -> bool:
+    traces = (r.runs.moves for r in context.rounds if r.runs.moves is not None)
+    return sum(int(draws_made(moves).sum()) for moves in traces) > MOST_DRAWS
+
+
 def _has_just_learned(context: Context) -> bool:
     return bool(context.rounds) and context.rounds[-1].runs.moves is not None
 
 
 def _is_out_of_reach(table: Transitions, solution: Solution, context: Context) -> bool:
     """With few runs left, an exact table that states its gap is a better answer than a tilt's."""
+    if _is_full(context):
+        return solution.gap > LARGE
     if not table.is_random and context.remaining < RUNS_FOR_A_TILT:
         return False
     is_midway = context.spent >= MIDWAY * context.budget
@@ -151,20 +164,18 @@ def _is_out_of_reach(table: Transitions, solution: Solution, context: Context) -
 
 
 def _solved_table(context: Context) -> tuple[Transitions | None, Solution] | None:
-    """None if there is too much to count, or little repeats."""
-    level, table = context.event.level, None
+    """None if there is too much to keep, or little repeats."""
+    table = None
     if context.rounds and not _has_just_learned(context):
         last, solution = context.rounds[-1].plan.space, SOLUTION.read(context)
-        if isinstance(last, Tilt) and solution and solution.level == level:
+        if isinstance(last, Tilt) and solution:
             return last.transitions, solution
     if draws := read_draws(context.rounds, context.event):
-        if len(draws.node) > MOST_DRAWS:
-            return None
         table = count_transitions(draws)
         if len(table.codes) > MOST_MOVES or draws.lonely_share() > LONELY:
             return None
     chances = (0.0, 1.0) if table is None else Values(table, for_proposals=False).of_start
-    numbers = torch.tensor([*chances, level], dtype=torch.float64, device=context.device)
+    numbers = torch.tensor(chances, dtype=torch.float64, device=context.device)
     return table, Solution(*numbers)
 
 

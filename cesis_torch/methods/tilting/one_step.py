@@ -58,8 +58,8 @@ def weighted_steps(
     opens = (np.diff(f.run, prepend=-1) != 0) | (np.diff(f.slot // f.kind.size, prepend=-1) != 0)
     run, later = f.run[opens], f.later_ratio[opens]
     is_last, run_weights = np.diff(run, append=-1) != 0, softmax(history.log_weights)[run]
-    worst = np.sort(history.severity)[-FEWEST_FAILURES - 1 :][0]
-    failed = history.severity[run] > min(level, worst)
+    worst = np.sort(history.severity)[-FEWEST_FAILURES:][0]
+    failed = ((history.severity > level) | (history.severity >= worst))[run]
     scores = _standardised(f.features[opens, 1 : 1 + state_width], run_weights)
     mode, size = np.c_[scores, -scores].argmax(1), abs(scores).max(1)
     bins = np.floor(RESOLUTION * FAR * np.arcsinh(size / FAR)).astype(int)
