@@ -85,6 +85,10 @@ class Event:
     def failed(self, runs: Runs | HasRuns) -> Tensor:
         return self.severity(runs) > self.level
 
+    def margins(self, runs: Runs | HasRuns) -> Tensor:
+        """A row for each run and a column for each output, above 0 where that fails."""
+        return self.severity(runs)[:, None] - self.level
+
     def payoff(self, runs: Runs | HasRuns) -> Tensor:
         """The ``(n,)`` numbers ``g >= 0`` whose mean is estimated. Only failures have any."""
         return self.failed(runs)

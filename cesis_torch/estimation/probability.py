@@ -130,9 +130,8 @@ class Reporter:
         if effective < DEGENERATE or self.lower_bound_warning or estimate.draws.too_few:
             return low, math.inf
         unmet = rounds[-1].plan.unmeasured + self.jumps.chance
-        return low, high + unmet * estimator.typical_payoff(rounds, event) + rounds[
-            -1
-        ].plan.unseen_share * estimate.value
+        high += unmet * estimator.typical_payoff(rounds, event)
+        return low, high + rounds[-1].plan.unseen_share * estimate.value
 
     def _safe(self, event: Event) -> Estimate:
         return estimator.reported_mean(self.balanced, [~event.failed(r) for r in self.balanced])

@@ -91,8 +91,8 @@ class Plan:
             interval's top too. No method sets it, and no file stores it: see ``rare_values``.
         normalised: Whether the weights were divided by their pooled total, whose error then counts
             too. No method sets it either: see ``conditioning``.
-        emulated: The outputs are a surrogate's, and no runs': see ``answers/population``. The later
-            half of the groups repeats the earlier under draws of its error. No file stores it.
+        emulated: The outputs are a surrogate's, and no runs': see ``surrogate.population``. The
+            later half of the groups repeats the earlier under its error's draws. No file stores it.
     """
 
     points: Tensor

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import wraps
 from typing import Protocol, TypeVar, runtime_checkable
 
@@ -89,6 +89,11 @@ class Context:
         assert part in PARTS
         return part not in self.without
 
+    def keeping(self, rounds: Sequence[Round]) -> Context:
+        """A view of the study with only these rounds, and as many runs left."""
+        budget = self.remaining + sum(map(len, rounds))
+        return replace(self, rounds=rounds, budget=budget, whole=self)
+
     @property
     def wants_tilt(self) -> bool:
         """Whether normal coordinates fit the inputs badly, or lack some that runs have met.
@@ -161,8 +166,11 @@ def numpy_generator(context: Context) -> np.random.Generator:
     return np.random.default_rng(int(seed))
 
 
-def shuffled_points(tilt: Tilt, runs: int, rng: np.random.Generator, context: Context) -> Tensor:
+def tilted_plan(
+    tilt: Tilt, runs: int, credit: float, rng: np.random.Generator, context: Context
+) -> Plan:
     """By systematic sampling of the components, shuffled: each run alone follows the mixture."""
     marks = (rng.random() + np.arange(runs)) / runs
     chosen = rng.permutation(tilt.shares.cumsum()[:-1].searchsorted(marks))
-    return tilted_points(torch.from_numpy(chosen), context)
+    points = tilted_points(torch.from_numpy(chosen), context)
+    return Plan(points, tilt, points.new_zeros(runs), None, runs, credit)

@@ -12,7 +12,6 @@ import torch
 from torch import Tensor
 
 from cesis_torch.estimation import diagnostics, estimator
-from cesis_torch.estimation.event import SystemEvent
 from cesis_torch.estimation.records import Event, Note, Round
 
 WITNESSES = 5  # Failures of the method. Fewer could all miss a second mode that is as likely.
@@ -76,9 +75,7 @@ def judge(
 
 def margins(rounds: Sequence[Round], event: Event) -> Tensor:
     """A row for each run and a column for each output, above 0 where that fails."""
-    if isinstance(event, SystemEvent):
-        return torch.cat([event.margins(r) for r in rounds])
-    return torch.cat([event.severity(r) for r in rounds])[:, None] - event.level
+    return torch.cat([event.margins(r) for r in rounds])
 
 
 def reaches_boundary(rounds: Sequence[Round], excesses: Sequence[Tensor], event: Event) -> bool:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +14,7 @@ from cesis_torch.estimation import estimator
 from cesis_torch.estimation.records import Note, Plan
 from cesis_torch.estimation.steps import known_steps
 from cesis_torch.methods.adaptive.schedule import whole_batches
-from cesis_torch.methods.base import Context, largest_round, numpy_generator, shuffled_points
+from cesis_torch.methods.base import Context, largest_round, numpy_generator, tilted_plan
 from cesis_torch.methods.committor.counting import count_transitions, draws_made, read_draws
 from cesis_torch.methods.pooling import pooling_weight
 from cesis_torch.methods.state import Slot
@@ -94,14 +95,8 @@ def plan_by_committor(context: Context, spread: float) -> Plan | None:
     credit = pooling_weight(context, runs, float(not learning))
     gap = _pooled_gap(context, solution, credit)
     tail, notes = heavy_tail(context)
-    points = shuffled_points(tilt, runs, numpy_generator(context), context)
-    return Plan(
-        points,
-        tilt,
-        points.new_zeros(runs),
-        None,
-        runs,
-        credit,
+    return replace(
+        tilted_plan(tilt, runs, credit, numpy_generator(context), context),
         notes=notes + (UNEXPLORED,) * (gap > LARGE),
         state=SOLUTION.write(solution),
         unseen_share=gap + tail if credit else 0.0,  # An early gap must not delay a `target_cov`.

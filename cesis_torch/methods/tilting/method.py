@@ -11,7 +11,7 @@ import torch
 from cesis_torch.estimation.records import Plan
 from cesis_torch.estimation.steps import known_steps
 from cesis_torch.methods.adaptive.schedule import whole_batches
-from cesis_torch.methods.base import Context, largest_round, numpy_generator, shuffled_points
+from cesis_torch.methods.base import Context, largest_round, numpy_generator, tilted_plan
 from cesis_torch.methods.pooling import pooling_weight
 from cesis_torch.methods.tilting.elite import Elite, effective_share
 from cesis_torch.methods.tilting.failure_modes import FailureModes, elite_of_every_mode
@@ -56,7 +56,8 @@ def round_size(context: Context) -> int:
 def plan_tilted(context: Context, *, gradients: bool, spread: float) -> Plan:
     """One cross-entropy step: choose the elite, fit the components, and draw from their mixture."""
     device, rng = context.device, numpy_generator(context)
-    own = _since_the_committor(context)
+    # If a committor came first and gave way, the tilt's schedule starts afresh.
+    own = context.keeping([r for r in context.rounds if not getattr(r.plan.space, "aims", False)])
     runs, history = round_size(own), read_history(own)
     draws = max(context.inputs.dimension, 1) if history is None else history.draws
     learning_runs = min(LEARNING_SHARE * own.budget, LEARNING_RUNS)
@@ -96,7 +97,6 @@ def plan_tilted(context: Context, *, gradients: bool, spread: float) -> Plan:
         spread=spread,
         searches=gaps.local_search,
     )
-    points = shuffled_points(tilt, runs, rng, context)
     memory = Memory(
         *(torch.as_tensor(np.array(v), device=device) for v in (roles, strength, pieces))
     )
@@ -104,13 +104,8 @@ def plan_tilted(context: Context, *, gradients: bool, spread: float) -> Plan:
     if runs == context.remaining and elite and elite.level is None:
         forgotten, warning = forgotten_failures(context)
         missing, notes = missing + forgotten, notes + warning + settled_late(own, learning_runs)
-    return Plan(
-        points,
-        tilt,
-        points.new_zeros(runs),
-        None,
-        runs,
-        pooling_weight(context, runs, efficiency),
+    return replace(
+        tilted_plan(tilt, runs, pooling_weight(context, runs, efficiency), rng, context),
         level=elite.level if elite else None,
         state=MEMORY.write(memory),
         wants_gradients=gradients,
@@ -118,12 +113,6 @@ def plan_tilted(context: Context, *, gradients: bool, spread: float) -> Plan:
         notes=notes,
         unseen_share=missing,
     )
-
-
-def _since_the_committor(context: Context) -> Context:
-    """If a committor came first and gave way, the tilt's schedule starts afresh."""
-    rounds = [r for r in context.rounds if not getattr(r.plan.space, "aims", False)]
-    return replace(context, rounds=rounds, budget=context.remaining + sum(map(len, rounds)))
 
 
 def _searches(

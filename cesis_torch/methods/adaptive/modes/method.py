@@ -115,15 +115,9 @@ def _seems_flat(search: Search) -> bool:
 
 def _for_learning(context: Context) -> Context:
     """The study without the search's runs, whose tight clusters would mislead a surrogate."""
-    rounds = [r for r in context.rounds if not is_search(r)]
-    budget = context.remaining + sum(map(len, rounds))
-    tilts = not Cases.of(context).are_common
     return replace(
-        context,
-        rounds=rounds,
-        budget=budget,
-        whole=context,
-        stepwise=tilts,
+        context.keeping([r for r in context.rounds if not is_search(r)]),
+        stepwise=not Cases.of(context).are_common,
         without=(*context.without, "design-points"),
     )
 

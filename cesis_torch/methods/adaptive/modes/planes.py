@@ -15,7 +15,6 @@ from torch import Tensor
 from torch.nn.functional import normalize
 from torch.special import log_ndtr
 
-from cesis_torch.estimation.event import SystemEvent
 from cesis_torch.estimation.records import Event, Round
 from cesis_torch.methods.adaptive.evidence import within_reach
 from cesis_torch.methods.adaptive.modes.cases import Cases
@@ -76,10 +75,7 @@ class Sample(NamedTuple):
 
 def sample_of(rounds: Sequence[Round], event: Event, cases: Cases, *, gradients: bool) -> Sample:
     points, table = torch.cat([r.plan.points for r in rounds]), [r.runs for r in rounds]
-    if isinstance(event, SystemEvent):
-        margins = torch.cat([event.margins(runs) for runs in table])
-    else:
-        margins = torch.cat([event.severity(runs) for runs in table])[:, None] - event.level
+    margins = torch.cat([event.margins(runs) for runs in table])
     each = [runs.gradients for runs in table if gradients and runs.gradients is not None]
     slopes = cases.freed(torch.cat(each)).mul_(event.sign) if len(each) == len(table) else None
     around = cases.around(points)
