@@ -34,6 +34,7 @@ MIN_STRATIFIED_FAILURES = 5
 SURE_COV = 0.1
 """Up to here the surrogate is sure enough for that. Beyond, the runs must speak for themselves."""
 
+TRIFLE = 0.01  # Of the estimate. Nearly exact rounds may differ by so much beyond their errors.
 DISAGREEMENT_FALSE_ALARM = 1e-3
 """For a whole study, shared among its splits (Bonferroni). Low, since the warning is serious."""
 
@@ -227,7 +228,7 @@ def _disagreement(rounds: Sequence[Round], event: Event) -> Note | None:
             whole.std_error / math.sqrt(fraction * (1 - fraction)), 1e-6 * whole.value
         )
         limit = whole.critical_value(1 - DISAGREEMENT_FALSE_ALARM / (len(counted) - 1))
-        matters = abs(whole.value - late.value) > whole.std_error
+        matters = abs(whole.value - late.value) > max(whole.std_error, TRIFLE * whole.value)
         is_far = abs(early.value - late.value) > limit * least_error
         if matters and is_far and _differ(early, late, limit):
             before, after = apart(early.value, late.value)

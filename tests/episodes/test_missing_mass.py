@@ -4,7 +4,8 @@ import torch
 from cesis_torch.estimation.records import Event, Plan, Round
 from cesis_torch.estimation.runs import Runs
 from cesis_torch.methods.base import Context
-from cesis_torch.methods.tilting.missing_mass import heavy_tail, settled_late
+from cesis_torch.methods.missing_mass import heavy_tail
+from cesis_torch.methods.tilting.missing_mass import settled_late
 
 
 @pytest.mark.parametrize(("index", "codes"), [(0.3, []), (0.9, ["heavy-weights"])])

@@ -12,6 +12,7 @@ from scipy.stats import norm
 
 import cesis_torch as cesis
 from cesis_torch.methods.base import Context
+from cesis_torch.methods.missing_mass import HEAVY_WEIGHTS, MissingMass
 from cesis_torch.methods.tilting import method, missing_mass, uncovered
 from cesis_torch.methods.tilting.elite import Elite, elite_rows
 from cesis_torch.methods.tilting.history import Family, History, read_history
@@ -67,7 +68,7 @@ def test_the_first_runs_of_a_round_are_a_random_sample_of_it(rounds):
 
 
 def test_what_is_likely_missed_raises_the_top_and_is_told(monkeypatch):
-    usual, heavy = study(), missing_mass.MissingMass(3.0, (missing_mass.HEAVY_WEIGHTS,))
+    usual, heavy = study(), MissingMass(3.0, (HEAVY_WEIGHTS,))
     monkeypatch.setattr(missing_mass, "heavy_tail", lambda context: heavy)
     monkeypatch.setattr(missing_mass, "LEAST_DUE", -1)
     monkeypatch.setattr(method, "POOR", 1e3)

@@ -17,7 +17,6 @@ from scipy import special
 from torch import Tensor
 from torch.nn.functional import logsigmoid
 
-from cesis_torch.estimation import estimator
 from cesis_torch.estimation.records import Note, Plan
 from cesis_torch.methods.adaptive import acquisition, schedule, strata
 from cesis_torch.methods.adaptive.evidence import MANY_INPUTS, TrainingSet, training_set
@@ -27,6 +26,7 @@ from cesis_torch.methods.adaptive.surrogate import glitches
 from cesis_torch.methods.adaptive.surrogate.replication import REPLICATED_RUNS
 from cesis_torch.methods.adaptive.system.kriging import Learner, fit_learner, learnt_events
 from cesis_torch.methods.base import Context
+from cesis_torch.methods.missing_mass import MissingMass, allowing_for, own_error
 from cesis_torch.methods.pooling import pooling_weight
 from cesis_torch.methods.state import Slot, State
 
@@ -41,7 +41,8 @@ FEWEST_STRATA = 8  # For enough failures to bear the process out.
 RUNS_A_REPEAT = 200  # Of the budget, for each outlier that is run again to see if it was noise.
 MOST_DIPS = 2  # Checked besides as many as those. At a kink or a jump, every round has one.
 MOST_UNCERTAIN = 0.5  # A `Region.uncertain_share` at which the regression does as well.
-MOST_INPUTS = 64  # In a small study. The process holds too few runs for more, and grows slow.
+MOST_INPUTS = 30  # About where it is no better than design points, and takes ten times as long.
+MOST_INPUTS_WITH_FEW_RUNS = 64  # A gradient is then dear. The process holds too few runs for more.
 RUNS_AN_INPUT = 3  # Past `MANY_INPUTS`. With fewer, it cannot learn even a plane and then measure.
 MOST_BUDGET = 20_000  # Past it, the regression's error is as small as that of integration.
 THIN = 1 / 6  # The share of measured runs that fail. With more, a regression resolves the set.
@@ -98,7 +99,7 @@ STAGE, FORECAST = Slot("stage", Stage), Slot("forecast", Forecast)
 
 def suits(context: Context) -> bool:
     """Whether a Gaussian process can learn this output. Once it cannot, it is not tried again."""
-    most = MOST_INPUTS if context.budget <= schedule.SMALL_BUDGET else MANY_INPUTS
+    most = MOST_INPUTS_WITH_FEW_RUNS if context.budget <= schedule.SMALL_BUDGET else MOST_INPUTS
     most_inputs = max(MANY_INPUTS, min(context.budget / RUNS_AN_INPUT, most))
     if not context.rounds or context.inputs.dimension > most_inputs:
         return False
@@ -133,11 +134,9 @@ def plan_actively(context: Context, spread: float, *, swept: bool = False) -> Pl
     room = (_learning_end(context, measured, end) - context.spent) // context.batch * context.batch
     learns = room >= max(context.batch, 2) and not (settled and due <= 0)
     noisy = scatter(context) > SLIGHT_NOISE
-    uncertain, missing = found.uncertain_share > MOST_UNCERTAIN, 0.0
+    uncertain, missing = found.uncertain_share > MOST_UNCERTAIN, MissingMass()
     if uncertain and measured and not learns and (before := _before_thin_set(context)):
-        # The earlier process goes on. It is too sure of itself, so a study may miss heavy
-        # failures: about as much as their error.
-        missing = min(estimator.failure_probability(context.rounds, context.event).cov, 1.0)
+        missing = own_error(context)  # The earlier process goes on, and is too sure of itself.
         _, model, found, state = _learn(before, spread, swept=swept)
         uncertain = found.uncertain_share > MOST_UNCERTAIN
     if uncertain and _is_training_futile(context, noisy=noisy, learns=learns):
@@ -159,8 +158,8 @@ def plan_actively(context: Context, spread: float, *, swept: bool = False) -> Pl
         runs = schedule.whole_batches(size, context.remaining, context.batch)
         verifies = not swept and runs >= 2 * FEWEST_STRATA and schedule.is_small(context)
         plan = measure(context, model.log_odds, model.cost, found, runs, deep=verifies)
-        plan = replace(plan, unseen_share=plan.unseen_share + missing)
-        plan, measured = _with_warning(context, model, plan), context.spent + runs
+        plan = allowing_for(plan, missing, _unlearnt(context, model, plan))
+        measured = context.spent + runs
         if context.probability is not None:
             plan = replace(plan, level=context.event.level)
     stage = Stage(*plan.points.new_tensor([measured, explored]))
@@ -287,7 +286,7 @@ def measure(
     return plan.scaled(-found.balance(plan.points))
 
 
-def _with_warning(context: Context, model: Learner, plan: Plan) -> Plan:
+def _unlearnt(context: Context, model: Learner, plan: Plan) -> MissingMass:
     """Warn if the process predicts a large error, or if a run hints at another failure mode."""
     if context.inputs.dimension <= COVERED_INPUTS:
         unlearnt = plan.doubt > MOST_COV
@@ -296,7 +295,7 @@ def _with_warning(context: Context, model: Learner, plan: Plan) -> Plan:
         surprised = is_small and any(member.is_surprised() for member in model.members)
         unlearnt = surprised or plan.doubt > MOST_COV_UNCOVERED
     note = UNLEARNT if context.known is None else UNLEARNT_WITH_KNOWN
-    return replace(plan, notes=(note,) * unlearnt)
+    return MissingMass(0.0, (note,)).when(unlearnt)
 
 
 def _allocate(

@@ -9,7 +9,7 @@ from dataclasses import dataclass, field, replace
 from cesis_torch.estimation.records import Plan
 from cesis_torch.methods.adaptive import active, collapse, schedule
 from cesis_torch.methods.adaptive.evidence import MOST_INPUTS, all_fail, gather
-from cesis_torch.methods.adaptive.missing_mass import missing_mass
+from cesis_torch.methods.adaptive.missing_mass import rare_failures
 from cesis_torch.methods.adaptive.modes import method as modes
 from cesis_torch.methods.adaptive.optimal import OptimalDensity
 from cesis_torch.methods.adaptive.proposal.passage import PassageFamily
@@ -24,6 +24,7 @@ from cesis_torch.methods.adaptive.surrogate.replication import REPLICATED_RUNS
 from cesis_torch.methods.adaptive.system.surrogate import with_outputs
 from cesis_torch.methods.base import Context, vouched
 from cesis_torch.methods.committor.method import plan_by_committor
+from cesis_torch.methods.missing_mass import MissingMass, allowing_for
 from cesis_torch.methods.parts import PARTS
 from cesis_torch.methods.pooling import pooling_weight
 from cesis_torch.methods.tempering import method as tempering
@@ -158,15 +159,14 @@ class Adaptive:
             draws = draw_runs(fit.proposal, weighted, context.generator, optimal, oversampling)
 
         efficiency = schedule.efficiency(context, evidence, fit.log_mass) * (not fit.only_teaches)
-        missing, notes = (0.0, ()) if evidence.climbing else missing_mass(context, surrogate, draws)
+        rare = MissingMass() if evidence.climbing else rare_failures(context, surrogate, draws)
         progress = schedule.PROGRESS.write(schedule.Progress(draws.points.new_tensor(fit.log_mass)))
-        return replace(
+        plan = replace(
             self._plan(context, fit.proposal, draws.with_unweighted(requests), efficiency),
             level=evidence.level if evidence.climbing else None,
-            notes=fit.notes + notes,
-            unseen_share=missing + fit.missing_mass,
             state={**progress, **surrogate.state, **fit.state(draws.points)},
         )
+        return allowing_for(plan, fit.missing, rare)
 
     def _explore(self, context: Context, proposal: Proposal, runs: int) -> Plan:
         """A round with nothing to learn from. It counts only if failure seems certain, or last."""

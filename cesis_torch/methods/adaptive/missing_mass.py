@@ -1,4 +1,4 @@
-"""Missing mass: the probability of failures that are too rare for the budget to bring about.
+"""Missing mass under noise: failures that are too rare for the budget to bring about.
 
 Noise with a long tail can fail quite ordinary inputs. The estimate is still unbiased, but most
 studies see no such failure: they come out low, and their scatter does not show it. The model of
@@ -16,18 +16,17 @@ from cesis_torch.estimation.records import Note
 from cesis_torch.methods.adaptive.protocols import Surrogate
 from cesis_torch.methods.adaptive.sampling import Draws
 from cesis_torch.methods.base import Context
+from cesis_torch.methods.missing_mass import MissingMass
 
 MOST_POINTS = 8192  # The share is rough anyway.
 LEAST_ALARM = 0.08  # A smaller share only widens the interval.
 
 
-def missing_mass(
-    context: Context, surrogate: Surrogate, draws: Draws
-) -> tuple[float, tuple[Note, ...]]:
+def rare_failures(context: Context, surrogate: Surrogate, draws: Draws) -> MissingMass:
     """The part of the probability that a typical study misses, as a share of the estimate."""
     estimate = estimator.failure_probability(context.rounds, context.event)
     if not estimate.value:
-        return 0.0, ()
+        return MissingMass()
     stride = math.ceil(len(draws.points) / MOST_POINTS)
     log_weights, order = draws.log_weights[::stride].sort(descending=True)
     weights = stride * log_weights.exp() / draws.group_count
@@ -44,10 +43,10 @@ def missing_mass(
     tail_chances = surrogate.tail_chance(points)
     heavy = 0.0 if tail_chances is None else missed(tail_chances, 3)
     if heavy < max(3 * estimate.cov, LEAST_ALARM):
-        return max(share, heavy), ()
+        return MissingMass(max(share, heavy))
     message = (
         "The simulator's noise is heavy-tailed. Extended as a power law, it would fail ordinary "
         f"inputs too rarely for this budget to see, yet add roughly {heavy * estimate.value:.1g} "
         "to the probability. Draw that noise at sample sites and name them in `inputs`."
     )
-    return heavy, (Note("heavy-tailed-noise", message),)
+    return MissingMass(heavy, (Note("heavy-tailed-noise", message),))

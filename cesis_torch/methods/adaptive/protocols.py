@@ -9,10 +9,10 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from cesis_torch.estimation.records import Note
 from cesis_torch.methods.adaptive.evidence import Evidence
 from cesis_torch.methods.adaptive.surrogate.passage import Passage
 from cesis_torch.methods.base import Context
+from cesis_torch.methods.missing_mass import MissingMass
 from cesis_torch.methods.state import State
 
 Boundary = Literal["sharp", "gradual", "jumpy"]
@@ -101,16 +101,15 @@ class Adaptation(NamedTuple):
     Attributes:
         log_mass: The log of that density's normalising constant.
         only_teaches: Whether the fit is still so rough that the round must not count.
+        missing: What a mode that the proposal neglects could add.
         state: Given the points that will be run, what the next round's fit needs.
-        missing_mass: What a mode that no run has shown could add, as a share of the estimate.
     """
 
     proposal: Proposal
     log_mass: float
     only_teaches: bool
-    notes: tuple[Note, ...]
+    missing: MissingMass
     state: Callable[[Tensor], State]
-    missing_mass: float = 0.0
 
 
 class ProposalFamily(Protocol):

@@ -16,9 +16,10 @@ from cesis_torch.estimation.steps import known_steps
 from cesis_torch.methods.adaptive.schedule import whole_batches
 from cesis_torch.methods.base import Context, largest_round, numpy_generator, tilted_plan
 from cesis_torch.methods.committor.counting import count_transitions, draws_made, read_draws
+from cesis_torch.methods.missing_mass import allowance, allowing_for, heavy_tail
 from cesis_torch.methods.pooling import pooling_weight
 from cesis_torch.methods.state import Slot
-from cesis_torch.methods.tilting.missing_mass import committor_interval, heavy_tail
+from cesis_torch.methods.tilting.missing_mass import committor_interval
 from cesis_torch.mixtures.committor import Transitions, Values
 from cesis_torch.mixtures.committor_walk import WANDERING
 from cesis_torch.mixtures.tilt import Tilt
@@ -94,13 +95,11 @@ def plan_by_committor(context: Context, spread: float) -> Plan | None:
     tilt = _tilt(table, solution, context, spread, learning=learning)
     credit = pooling_weight(context, runs, float(not learning))
     gap = _pooled_gap(context, solution, credit)
-    tail, notes = heavy_tail(context)
-    return replace(
-        tilted_plan(tilt, runs, credit, numpy_generator(context), context),
-        notes=notes + (UNEXPLORED,) * (gap > LARGE),
-        state=SOLUTION.write(solution),
-        unseen_share=gap + tail if credit else 0.0,  # An early gap must not delay a `target_cov`.
-    )
+    plan = tilted_plan(tilt, runs, credit, numpy_generator(context), context)
+    plan = replace(plan, state=SOLUTION.write(solution))
+    plan = allowing_for(plan, heavy_tail(context), allowance(gap, UNEXPLORED, LARGE))
+    # An early gap must not delay a `target_cov`.
+    return plan if credit else replace(plan, unseen_share=0.0)
 
 
 def _tilt(

@@ -13,10 +13,10 @@ from typing import NamedTuple
 import numpy as np
 
 from cesis_torch.methods.base import Context
+from cesis_torch.methods.missing_mass import MissingMass, hidden_region
 from cesis_torch.methods.tilting.elite import Elite, EliteRows, elite_rows, log_probability
 from cesis_torch.methods.tilting.extremes import path_extremes
 from cesis_torch.methods.tilting.history import History
-from cesis_torch.methods.tilting.missing_mass import MissingMass, hidden_region
 from cesis_torch.methods.tilting.roles import UNGUIDED
 
 MOST_MODES = 16  # More would leave each too few of a round's runs to climb by.

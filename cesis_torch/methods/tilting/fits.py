@@ -8,12 +8,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from cesis_torch.methods.base import Context
+from cesis_torch.methods.missing_mass import hidden_region
 from cesis_torch.methods.tilting import cut_set_search, cut_sets, network, trigger_tilts, uncovered
 from cesis_torch.methods.tilting.elite import Elite, effective_share, elite_rows, log_probability
 from cesis_torch.methods.tilting.failure_modes import FailureModes
 from cesis_torch.methods.tilting.history import FIRST_ROUNDS, Family, History, Table
 from cesis_torch.methods.tilting.max_affine import fit_pieces
-from cesis_torch.methods.tilting.missing_mass import hidden_region, new_cut_sets
+from cesis_torch.methods.tilting.missing_mass import new_cut_sets
 from cesis_torch.methods.tilting.neighbours import find_neighbours
 from cesis_torch.methods.tilting.offsets import fit_offsets
 from cesis_torch.methods.tilting.one_step import weighted_steps

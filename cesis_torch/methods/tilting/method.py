@@ -12,6 +12,7 @@ from cesis_torch.estimation.records import Plan
 from cesis_torch.estimation.steps import known_steps
 from cesis_torch.methods.adaptive.schedule import whole_batches
 from cesis_torch.methods.base import Context, largest_round, numpy_generator, tilted_plan
+from cesis_torch.methods.missing_mass import allowing_for
 from cesis_torch.methods.pooling import pooling_weight
 from cesis_torch.methods.tilting import missing_mass
 from cesis_torch.methods.tilting.elite import Elite, effective_share
@@ -61,7 +62,6 @@ def plan_tilted(context: Context, *, gradients: bool, spread: float) -> Plan:
     if runs == context.remaining and elite and elite.level is None:
         signs.append(missing_mass.forgotten_failures(context))
         signs.append(missing_mass.settled_late(own, learning_runs))
-    missing = missing_mass.total(signs)
 
     fields, roles = assemble(parts, history.families if history else [])
     tilt = Tilt(
@@ -75,15 +75,14 @@ def plan_tilted(context: Context, *, gradients: bool, spread: float) -> Plan:
     )
     pieces = next((part.pieces for part in parts if part.pieces is not None), np.zeros((0, 0)))
     memory = Memory(*(torch.as_tensor(array, device=device) for array in (roles, pieces)))
-    return replace(
+    plan = replace(
         tilted_plan(tilt, runs, pooling_weight(context, runs, efficiency), rng, context),
         level=elite.level if elite else None,
         state=MEMORY.write(memory),
         wants_gradients=gradients,
         proposal=None if history is None else as_distribution(tilt, history, device),
-        notes=missing.notes,
-        unseen_share=missing.share,
     )
+    return allowing_for(plan, *signs)
 
 
 def _training(

@@ -1,40 +1,32 @@
-"""Missing mass: the probability that a study is likely to miss. It raises the interval's top."""
+"""The signs of missing mass in a study of categories or episodes."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from cesis_torch.estimation import estimator, tails
+from cesis_torch.estimation import estimator
 from cesis_torch.estimation.intervals import gamma_interval
 from cesis_torch.estimation.records import Note
 from cesis_torch.estimation.runs import Runs
 from cesis_torch.methods.base import Context
+from cesis_torch.methods.missing_mass import LARGE, MissingMass, allowance, heavy_tail
 from cesis_torch.methods.tilting.elite import Elite
 from cesis_torch.methods.tilting.history import MOST_RUNS
 from cesis_torch.mixtures.tilt import FEW_CATEGORIES, Tilt
 
 FAVOURED = 20.0  # Times as frequent among the failures as by the inputs' own law.
-LEAST_FAILURES = 50  # For a tail to be fitted.
-LARGEST_SHAPE = 0.9  # At 1 the mean would be infinite, which a probability is not.
-HEAVY, GROWING = 0.4, 0.1  # The shares from which the warnings are given.
+GROWING = 0.1  # Of the cut sets' probability. If the latest rounds added more, others may too.
 LAST_OF_COMMITTOR = 3  # Rounds, which hold over half of its runs and follow its best tables.
 LEAST_DUE = 1000  # Runs, without which the rounds are too small to be judged by their weights.
 DEVIATIONS = 3.0  # A miss is of a whole prompt or more, so it is far from normal.
 FEWEST_PROMPTS = 4.0  # An effective number. Fewer say nothing of how likely an unfound one may be.
 LONGEST = 24  # Tokens. No one sequence of more holds much of a probability.
 
-HEAVY_WEIGHTS = Note(
-    "heavy-weights",
-    "The importance weights of the failures have a heavy tail: the proposal seldom draws some "
-    "likely failures, so the estimate may be far too low. Raise the budget.",
-)
 NEW_CUT_SETS = Note(
     "new-cut-sets",
     "The study was still finding new minimal cut sets, the combinations of events that fail, so "
@@ -62,26 +54,6 @@ SETTLED_LATE = Note(
 )
 
 
-class MissingMass(NamedTuple):
-    """A share of the estimate, with a warning if it is large."""
-
-    share: float = 0.0
-    notes: tuple[Note, ...] = ()
-
-    def when(self, applies: bool) -> MissingMass:
-        return self if applies else MissingMass()
-
-
-def allowance(share: float, warning: Note, large: float) -> MissingMass:
-    return MissingMass(share, (warning,) if share > large else ())
-
-
-def total(signs: Sequence[MissingMass]) -> MissingMass:
-    """Their sum, with the first warning of each code."""
-    notes = {note.code: note for sign in reversed(signs) for note in sign.notes}
-    return MissingMass(sum(sign.share for sign in signs), tuple(notes.values()))
-
-
 def of_runs(context: Context, elite: Elite | None) -> list[MissingMass]:
     """The signs that the runs themselves show, whatever was fitted to them."""
     categories, prompts = untried_categories(context, elite), unfound_prompts(context, elite)
@@ -89,19 +61,13 @@ def of_runs(context: Context, elite: Elite | None) -> list[MissingMass]:
     return [
         heavy_tail(context),
         allowance(categories, UNTRIED_CATEGORIES, 2 * GROWING),
-        allowance(prompts, few_prompts, HEAVY),
+        allowance(prompts, few_prompts),
     ]
 
 
 def new_cut_sets(growth: float) -> MissingMass:
     """Later rounds may add as much as the latest ones did. Past a little, so may the unfound."""
     return MissingMass(1 + growth, (NEW_CUT_SETS,)) if growth > GROWING else MissingMass(growth)
-
-
-def hidden_region(cause: str, remedy: str = "Raise the budget.") -> MissingMass:
-    """A failure mode of unknown size, which is taken to be as likely as the known ones."""
-    message = f"{cause}, so the estimate may be too low. {remedy}"
-    return MissingMass(1.0, (Note("hidden-region", message),))
 
 
 def committor_interval(context: Context) -> tuple[float, float]:
@@ -117,25 +83,7 @@ def forgotten_failures(context: Context) -> MissingMass:
     low = committor_interval(context)[0]
     if not low or not (found := estimator.failure_probability(context.rounds, context.event).value):
         return MissingMass()
-    return MissingMass(low / found - 1, (FORGOTTEN,)).when(low > (1 + HEAVY) * found)
-
-
-def heavy_tail(context: Context) -> MissingMass:
-    """What failures heavier than any so far would add.
-
-    The ``M = sqrt(n)`` largest weights give the tail's Pareto shape ``k``. Past the largest to be
-    expected, ``w_(M+1) M^k``, such a tail holds ``1 / (1 - k)`` times that weight, of which the
-    interval already allows for one.
-    """
-    if not any(r.plan.credit for r in context.rounds):
-        return MissingMass()
-    log_weights = estimator.failure_log_weights(context.rounds, context.event)
-    if len(log_weights) < LEAST_FAILURES:
-        return MissingMass()
-    top, shape = tails.pareto_fit(log_weights.log_softmax(0))
-    shape = min(shape, LARGEST_SHAPE)
-    largest = math.exp(top[-1]) * (len(top) - 1) ** shape
-    return allowance(largest * shape / (1 - shape), HEAVY_WEIGHTS, HEAVY)
+    return MissingMass(low / found - 1, (FORGOTTEN,)).when(low > (1 + LARGE) * found)
 
 
 def settled_late(context: Context, learning_runs: float) -> MissingMass:

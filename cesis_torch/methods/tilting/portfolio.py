@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
+from cesis_torch.methods.missing_mass import MissingMass
 from cesis_torch.methods.tilting.elite import Elite, effective_size
 from cesis_torch.methods.tilting.history import Family, History, Table
-from cesis_torch.methods.tilting.missing_mass import MissingMass
 from cesis_torch.methods.tilting.roles import LOOKING, UNGUIDED, Role
 from cesis_torch.mixtures.categorical import CategoricalMixture
 from cesis_torch.mixtures.tilt import Kind, Network, Tilt

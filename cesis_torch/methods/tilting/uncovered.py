@@ -13,9 +13,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from cesis_torch.methods.missing_mass import MissingMass, hidden_region
 from cesis_torch.methods.tilting.elite import Elite, effective_size, elite_rows
 from cesis_torch.methods.tilting.history import Family, History, Table
-from cesis_torch.methods.tilting.missing_mass import FAVOURED, MissingMass, hidden_region
+from cesis_torch.methods.tilting.missing_mass import FAVOURED
 from cesis_torch.methods.tilting.roles import UNGUIDED, Role
 from cesis_torch.methods.tilting.tables import defended_mixture
 from cesis_torch.mixtures.tilt import FEW_CATEGORIES

@@ -121,11 +121,37 @@ def test_a_hidden_slab_is_found_from_either_of_its_sides(seed):
     assert_finds(study(model, 0.0, 4000, seed=seed), tail(4.8) + tail(3.85) - tail(4.15), 0.06)
 
 
-def test_a_corner_too_narrow_to_measure_is_flagged():
-    problem = generated.draw("masked", seed=12)  # Six conditions hold most of P.
-    result = problem.estimate(seed=12)
-    assert "hidden-region" in result.warning_codes
-    assert result.interval()[1] > problem.probability > 2 * result.probability
+@pytest.mark.slow
+def test_a_narrow_corner_is_mostly_allowed_for():
+    """Six conditions hold most of P. One study in ten misses them, and one in three would if the
+    sweeps did not widen. At the first rate, four misses in twelve come once in forty times."""
+    axes = directions(20, 7)
+
+    def model():
+        z = normals(20) @ axes
+        return torch.maximum(z[..., 0] - 5, 15 * (z[..., 1:] - 1.25).amin(-1))
+
+    tops = [study(model, 0.0, 12_000, seed=seed).interval()[1] for seed in range(12)]
+    assert sum(top < tail(5.0) + tail(1.25) ** 6 for top in tops) < 4
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_failures_on_the_far_flanks_of_curved_modes_raise_no_alarm(seed):
+    """Wide runs fail where the load is low and one strength absurdly so."""
+
+    def model():
+        x = normals(13)
+        load = 1 - 0.08 * (-torch.special.log_ndtr(x[..., 0])).log()
+        return load / (0.15 * x[..., 1:]).exp().amin(-1)
+
+    assert study(model, 2.2, 8000, seed=seed).reliable
+
+
+@pytest.mark.slow
+def test_a_sum_that_wide_runs_fail_by_their_size_is_not_taken_for_many_modes():
+    result = study(lambda: (0.3 * normals(65)).exp().sum(-1), 80.9, 3000)
+    assert result.recipe != "splitting"
+    assert result.cov < 0.1
 
 
 @pytest.mark.slow
@@ -149,6 +175,15 @@ def test_cases_with_hidden_rivals_are_each_searched_or_flagged(budget, is_enough
         assert_finds(result, tail(distances).sum() / 30, 0.03)
     else:
         assert "hidden-region" in result.warning_codes
+
+
+@pytest.mark.slow
+def test_a_21st_input_is_no_cliff():
+    def model(dimension):
+        return lambda: (x := normals(dimension))[..., 0] + 0.02 * x[..., 1:].square().sum(-1)
+
+    fewer, more = (study(model(dimension), 4.4, 1600) for dimension in (20, 21))
+    assert fewer.recipe == more.recipe == "active-learning"
 
 
 @pytest.mark.slow

@@ -11,6 +11,7 @@ from cesis_torch.methods.adaptive.evidence import gather
 from cesis_torch.methods.adaptive.proposal.gaussian import GaussianFamily
 from cesis_torch.methods.adaptive.protocols import Adaptation, Candidates
 from cesis_torch.methods.adaptive.surrogate.regression import fit_regression
+from cesis_torch.methods.missing_mass import MissingMass
 from tests.methods.adaptive.helpers import (
     SIGMAS,
     Known,
@@ -90,7 +91,7 @@ def test_another_family_of_proposals_needs_only_the_protocols():
             return self
 
         def adapt(self, context, evidence, surrogate, thinned):
-            return Adaptation(self, 0.0, False, (), lambda points: {})
+            return Adaptation(self, 0.0, False, MissingMass(), lambda points: {})
 
     class WithLaplace(cesis.Adaptive):
         def parts(self, context):

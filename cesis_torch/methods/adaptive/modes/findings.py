@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from functools import cached_property
 
 import torch
+from scipy import special
 from torch import Tensor
 
 from cesis_torch.methods.adaptive.modes.cases import Cases
@@ -14,7 +15,7 @@ from cesis_torch.methods.adaptive.modes.planes import NEAR, Planes
 from cesis_torch.methods.adaptive.modes.trails import NEAREST, Stage, Trail
 
 NEGLIGIBLE = 0.003  # Of the likeliest mode's probability.
-APART = 0.5  # The cosine below which an unsettled trail is not just further along a curved mode.
+APART = 0.5  # The cosine below which a design point is not just further along a curved mode.
 MANY_LOST = 24  # Failures that were not followed. Remote one by one, they may be one near mode.
 
 
@@ -38,9 +39,8 @@ class Findings:
     def has_several_modes(self) -> bool:
         """Whether one that matters lies apart from the visible one, which a surrogate follows."""
         planes, visible = self.planes, self._visible
-        bounds = self.like.new_tensor([NEAR if t.is_settled else APART for t in self.found])
         matter = planes.log_chances > planes.log_chances[visible] + math.log(NEGLIGIBLE)
-        return bool((matter & (planes.normals @ planes.normals[visible] < bounds)).any())
+        return bool((matter & (planes.normals @ planes.normals[visible] < APART)).any())
 
     @property
     def is_flat(self) -> bool:
@@ -55,24 +55,20 @@ class Findings:
 
     @property
     def has_lost_failures(self) -> bool:
-        """Whether wide runs fail far from all planes, for no cause that their trails have found.
-
-        About a smooth, curved mode their sheer size is one. But a flat mode fails nowhere else, and
-        if the likeliest mode is rough, trails tell nothing of what they have passed by.
-        """
-        is_settled = self.found[int(self.planes.log_chances.argmax())].is_settled
-        # Where any trail has met curvature, one may lie too far out to matter.
-        excused = any(t.slopes > 1 for t in self.found)
-        is_lost = self.far(Stage.FOLLOWED) > excused or self.far(Stage.SUSPECT) > MANY_LOST
-        return is_lost and (self.is_flat or not is_settled)
+        """Whether wide runs fail far from all planes, for no cause that their trails have found."""
+        return self.far(Stage.FOLLOWED) > 0 or self.far(Stage.SUSPECT) > MANY_LOST
 
     def far(self, stage: Stage) -> int:
         """The number of failures at this stage that are far from every plane.
 
-        In a case whose origin fails, no plane describes the failures, and none is needed.
+        In a case whose origin fails, no plane describes the failures, and none is needed. Nor do
+        suspects count that lie where the inputs hardly ever reach, in any direction.
         """
         common = {t.case for t in self.found if t.distance <= NEAREST}
         failures = [t for t in self.trails if t.stage == stage and t.case not in common]
+        if stage == Stage.SUSPECT:
+            most = special.chdtri(len(self.like), NEGLIGIBLE * math.exp(self.planes.likeliest))
+            failures = [t for t in failures if t.point @ t.point < most]
         return int((~self.explain(failures, NEAR)).sum()) if failures else 0
 
     def explain(self, failures: Sequence[Trail], share: float) -> Tensor:

@@ -19,6 +19,7 @@ from cesis_torch.methods.adaptive.modes.search import MOST_NUMBERS, Search
 from cesis_torch.methods.adaptive.protocols import Candidates
 from cesis_torch.methods.adaptive.sampling import REPLICATES, draw_runs
 from cesis_torch.methods.base import largest_round
+from cesis_torch.methods.missing_mass import allowance, allowing_for, heavy_tail, own_error
 from cesis_torch.methods.pooling import pooling_weight
 from cesis_torch.mixtures.half_spaces import HalfSpaceMixture
 
@@ -89,15 +90,13 @@ def plan_measuring(search: Search) -> Plan:
     efficiency = is_ready * min(1.0, math.sqrt(2 * runs / context.remaining))
     draws = draw_runs(HalfSpaces(mixture), runs, context.generator)
     plan = draws.plan(pooling_weight(context, runs, efficiency))
-    # Off a plane, most studies miss the heaviest failures: about as much as their own error.
-    estimate = estimator.failure_probability(context.rounds, context.event)
-    unseen = unseen / estimate.value if estimate.value else 0.0
-    return replace(
-        plan,
-        proposal=mixture,
-        unseen_share=unseen + (0.0 if is_flat else min(estimate.cov, 1)),
-        notes=(UNMEASURED,) * (unseen > MOST_UNSEEN),
-        wants_gradients=search.gradients and (search.can_learn or not is_flat),
+    wants_gradients = search.gradients and (search.can_learn or not is_flat)
+    estimate = estimator.failure_probability(context.rounds, context.event).value
+    return allowing_for(
+        replace(plan, proposal=mixture, wants_gradients=wants_gradients),
+        allowance(unseen / estimate if estimate else 0.0, UNMEASURED, MOST_UNSEEN),
+        own_error(context).when(not is_flat),
+        heavy_tail(context).when(not is_flat),
     )
 
 

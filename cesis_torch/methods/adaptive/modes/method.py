@@ -8,9 +8,15 @@ from dataclasses import replace
 
 from cesis_torch.estimation import estimator
 from cesis_torch.estimation.event import Expectation
-from cesis_torch.estimation.records import Note, Plan
+from cesis_torch.estimation.records import Plan
 from cesis_torch.methods.adaptive import active, collapse
-from cesis_torch.methods.adaptive.evidence import MOST_INPUTS, TrainingSet, gather, noise_level
+from cesis_torch.methods.adaptive.evidence import (
+    MANY_INPUTS,
+    MOST_INPUTS,
+    TrainingSet,
+    gather,
+    noise_level,
+)
 from cesis_torch.methods.adaptive.modes.cases import Cases
 from cesis_torch.methods.adaptive.modes.measure import plan_measuring
 from cesis_torch.methods.adaptive.modes.search import (
@@ -24,8 +30,10 @@ from cesis_torch.methods.adaptive.modes.search import (
     slope_runs,
 )
 from cesis_torch.methods.adaptive.modes.trails import NEAREST, ROOT_RUNS
+from cesis_torch.methods.adaptive.schedule import SMALL_BUDGET
 from cesis_torch.methods.adaptive.surrogate.passage import LONG, PASSAGE, fit_passage
 from cesis_torch.methods.base import Context
+from cesis_torch.methods.missing_mass import allowing_for, hidden_region
 
 FEWEST_RUNS = 300  # With fewer, a Gaussian process does better. Each output needs one of its own.
 ROUND_TRIPS = 30  # About the most of a search, each of which is a whole batch.
@@ -34,20 +42,14 @@ SLIGHT_NOISE, MOST_NOISE = 0.005, 0.5
 RUNS_AN_INPUT = 8  # For a regression to learn a single rough mode.
 CLEARLY = 4.0  # Small rounds understate a variance by about this factor.
 MORE = 1.25  # Times the planes' probability. A surrogate that has this much has found other parts.
-UNFINISHED = Note(
-    "hidden-region",
-    "The search for failure modes is unfinished, so the estimate may be too low. Raise the budget.",
+UNFINISHED = hidden_region("The search for failure modes is unfinished")
+SKIPPED = hidden_region(
+    "The budget is too small to search for failure modes",
+    "Start a new study with gradients=True, or with over three runs for each input in each case.",
 )
-SKIPPED = Note(
-    "hidden-region",
-    "The budget is too small to search for failure modes, so the estimate may be too low. Start a "
-    "new study with gradients=True, or with over three runs for each input in each case.",
-)
-LOST = Note(
-    "hidden-region",
-    "Exploring runs fail far from every design point that was found, and gradients do not lead to "
-    "the cause, so the estimate may be far too low. Return the margin of each failure mode as a "
-    "separate output, with its own threshold.",
+LOST = hidden_region(
+    "Exploring runs fail far from every design point, and gradients do not lead to the cause",
+    "Return the margin of each failure mode as a separate output, with its own threshold.",
 )
 
 
@@ -87,7 +89,7 @@ def warned_if_skipped(plan: Plan, context: Context, *, gradients: bool) -> Plan:
     if (context.wants_tilt and not context.categories) or any(map(is_search, context.rounds)):
         return plan
     is_dear = _first_trails(context, gradients=gradients) > room and _is_wanted(context)
-    return _warned(plan, SKIPPED) if is_dear and _can_follow_gradients(context) else plan
+    return allowing_for(plan, SKIPPED.when(is_dear and _can_follow_gradients(context)))
 
 
 def plan_by_modes(
@@ -101,15 +103,15 @@ def plan_by_modes(
         return collapse.plan_splitting(context)
     if (plan := search.plan()) is not None:
         return plan
-    if not search.findings.found:
+    if not (findings := search.findings).found:
         return learn(_for_learning(context))
     if not (search.cases.are_common and _is_surrogates_turn(search)):
         return _with_warning(plan_measuring(search), search)
     # A surrogate is made for a rough boundary. At any other it must show that it has found more.
     estimate = estimator.failure_probability(context.rounds, context.event).value
     has_found_more = estimate > MORE * float(search.planes.log_chances.exp().sum())
-    plan = learn(_for_learning(context))
-    return plan if search.findings.is_rough or has_found_more else _with_warning(plan, search)
+    plan, is_rough = learn(_for_learning(context)), findings.is_rough and not findings.is_flat
+    return plan if is_rough or has_found_more else _with_warning(plan, search)
 
 
 def _is_surrogates_turn(search: Search) -> bool:
@@ -118,9 +120,12 @@ def _is_surrogates_turn(search: Search) -> bool:
     learning, is_lost = _for_learning(context), findings.has_lost_failures
     learnt = [r for r in learning.rounds[1:] if not is_measuring(r)]
     if not search.measured:
-        # At one mode it is better from the start, with few inputs or with noise.
-        is_more = search.can_learn and (is_lost or noise_level(context) > 0)
-        return not findings.has_several_modes and bool(learnt or is_more or active.suits(learning))
+        # At one mode it is better from the start: with few runs or inputs, curvature, or noise.
+        is_few = context.inputs.dimension <= MANY_INPUTS or context.budget <= SMALL_BUDGET
+        is_plane = findings.is_flat and not search.fruitless  # No wide run has contradicted it.
+        suits_process = active.suits(learning) and (is_few or not is_plane)
+        suits_regression = search.can_learn and (is_lost or noise_level(context) > 0)
+        return not findings.has_several_modes and bool(learnt or suits_process or suits_regression)
     variance = math.inf if is_lost else run_variance(search.measured[-1], context.event)
     if len(search.measured) < TRIAL_ROUNDS or variance < POOR:
         return False
@@ -137,15 +142,8 @@ def _is_surrogates_turn(search: Search) -> bool:
 
 
 def _with_warning(plan: Plan, search: Search) -> Plan:
-    if search.is_open:
-        return _warned(plan, UNFINISHED)
-    return _warned(plan, LOST) if search.findings.has_lost_failures else plan
-
-
-def _warned(plan: Plan, note: Note) -> Plan:
-    """Modes that no component covers may double the estimate."""
-    notes = (note, *(other for other in plan.notes if other.code != note.code))
-    return replace(plan, notes=notes, unseen_share=max(plan.unseen_share, 1.0))
+    missing = UNFINISHED if search.is_open else LOST.when(search.findings.has_lost_failures)
+    return allowing_for(plan, missing)
 
 
 def _for_learning(context: Context) -> Context:

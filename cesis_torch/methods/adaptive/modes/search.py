@@ -49,6 +49,7 @@ SPARE_SHARE, NEEDED, MOST_SPARE = 0.2, 600, 2000  # For more sweeps: of the runs
 SOUGHT, HITS = 0.1, 6  # So many fall in a mode with this share of the likeliest one's probability.
 CROWDED = 0.3  # The most that may fall in the known modes, which would mask a new one.
 SIZES = (0.7, 1.15)  # Their scales vary, so that the smallest failures point to the nearest modes.
+WIDENING = 0.6  # Of those scales, in each later sweep. Only very wide runs hit a narrow corner.
 MOST_SUSPECTS = 48
 RUNS_A_CASE = 15  # At the crowded rate, they miss one mode in 25.
 FRUITLESS_SHARE, LEAST_PATIENCE, MOST_PATIENCE = 0.06, 2, 12  # Suspects that may lead nowhere.
@@ -79,7 +80,6 @@ class Search:
         is_swept: Whether wide runs have searched since a trail last led to a new mode.
         swept: The runs of all sweeps.
         fruitless: The failures that have been followed since then.
-        unseen: How many more modes as near as the likeliest the last round suggests, if it swept.
     """
 
     def __init__(self, context: Context, spread: float, *, gradients: bool) -> None:
@@ -99,7 +99,7 @@ class Search:
         own = [r for r in context.rounds if is_search(r)]
         self.spent = sum(map(len, own))
         self.findings = self._findings_of([] if own else self._starts())
-        self.fruitless, self.is_swept, self.swept, self.unseen = 0, False, 0, 0.0
+        self.fruitless, self.is_swept, self.swept = 0, False, 0
         if own:
             self._read(own[-1])
             for later in (r for r in self.recent if r.first_run > own[-1].first_run):
@@ -132,12 +132,22 @@ class Search:
 
     @property
     def is_outnumbered(self) -> bool:
-        """Whether the first mode is flat, and has many more like it than could be found.
+        """Whether the first two modes are flat, and have many more like them than could be found.
 
-        About a curved mode, wide runs also fail by their sheer size, and their count means nothing.
+        The first sweep's rate of failure counts them. About one curved mode, wide runs also fail by
+        their sheer size, so a second mode must bear that count out.
         """
-        is_alone = len(self.findings.found) == 1 and self.findings.is_flat
-        return is_alone and self.unseen > 1 + self.room / self.slope_runs
+        findings, rounds = self.findings, self.context.rounds
+        are_flat = [t.slopes <= 1 and t.is_settled for t in findings.found]
+        if are_flat != [True, True] or not findings.has_several_modes:
+            return False
+        sweeps = (r for r in rounds if (own := SEARCH.of(r.plan.state)) and not own.asked)
+        if (sweep := next(sweeps, None)) is None:
+            return False
+        rate = float(self.context.event.failed(sweep).sum()) / (len(sweep) + 1)
+        scales = sweep.plan.points.square().mean(1).sqrt()
+        each = float(ndtr(-self.planes.distances.min() / scales).mean())
+        return -math.log1p(-rate) / max(each, 1e-9) > 2 + self.room / self.slope_runs
 
     def plan(self) -> Plan | None:
         """The next round. None if nothing is left to look into, or no runs for it."""
@@ -198,7 +208,9 @@ class Search:
         # Trails from failures of one mode would repeat each other, so few go at once.
         together = max(1, len(self.planes.cases) // 4, LEAST_SWEEP // self.slope_runs)
         together = min(together, self._patience() * len(self.cases.bounds))
-        rough = rough[: max(spare, 0)] or [t for t in rough if t.distance == math.inf]
+        # Past its share, a ray that has met nothing is retried only for a failure or a first mode.
+        owed = [t for t in rough if t.is_suspect or t.case not in self.planes.cases]
+        rough = rough[: max(spare, 0)] or [t for t in owed if t.distance == math.inf]
         wanted = rays or rough or self._suspects()[:together]
         return [t for t in wanted if (room := room - self._cost(t)) >= 0]
 
@@ -225,6 +237,7 @@ class Search:
         cases = self.cases.columns.new_empty(len(points))
         cases.random_(len(self.cases.bounds), generator=generator)
         sizes = torch.empty_like(points[:, 0]).uniform_(*SIZES, generator=generator)
+        sizes *= 1 + WIDENING * self.swept / self._sweep_runs()
         points *= (sizes * self.wide_scales()[cases]).clamp(1, self.widest)[:, None]
         rows = self.planes.explain(points, cases).byte().argsort(stable=True)[:count]
         return self.cases.placed(points[rows], cases[rows])
@@ -239,20 +252,17 @@ class Search:
         self.findings = self._findings_of(known)
         # A case or a copy is given up where it could not matter. Other far modes explain failures.
         limits = self._distances(self.planes.likeliest + math.log(NEGLIGIBLE)).tolist()
-        moved, start = [], 0
+        nearest, moved, start = self._distances(self.planes.likeliest).tolist(), [], 0
         for trail in known[: int(stored.asked)]:
             goes_far = trail.is_suspect or len(limits) == 1 <= trail.slopes
             reach = self.reach if goes_far else limits[trail.case]
             own = runs.rows(slice(start, start := start + self._cost(trail)))
             moved += trails.moved_on(trail, own, self.step, reach)
-            moved += [trail._replace(stage=Stage.FOLLOWED)] * (trail.stage == Stage.SUSPECT)
+            # A failure behind a remote tangent plane is on the flank of a curved mode, and no lead.
+            if trail.stage == Stage.SUSPECT and moved[-1].foretold < nearest[trail.case]:
+                moved.append(trail._replace(stage=Stage.FOLLOWED))
         self.findings = self._findings_of(self._admitted(known[int(stored.asked) :], moved))
         self._suspect(runs.rows(slice(start, None)))
-        if not start and len((planes := self.planes).cases):
-            rate = float((runs.margins > 0).any(1).sum()) / (len(last) + 1)
-            scales = runs.points.square().mean(1).sqrt()
-            each = float(ndtr(-planes.distances.min() / scales).mean())
-            self.unseen = -math.log1p(-rate) / max(each, 1e-9)
 
     def _admitted(self, kept: list[Trail], moved: Sequence[Trail]) -> list[Trail]:
         """Keep each trail that has not turned into another. A new mode revives the search."""

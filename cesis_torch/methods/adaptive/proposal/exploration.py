@@ -10,10 +10,10 @@ from scipy import special
 from torch import Tensor
 
 from cesis_torch.estimation import estimator
-from cesis_torch.estimation.records import Note
 from cesis_torch.methods.adaptive.evidence import MANY_INPUTS, all_fail
 from cesis_torch.methods.adaptive.protocols import Surrogate
 from cesis_torch.methods.base import Context
+from cesis_torch.methods.missing_mass import MissingMass, hidden_region
 from cesis_torch.methods.state import Slot, State
 from cesis_torch.mixtures.subspace import SubspaceMixture
 
@@ -23,11 +23,7 @@ REACH = 0.62  # Times a half-space's distance, the scale at which one run in 20 
 THOUGHT_SAFE = 0.01  # A failure where s is smaller is a surprise.
 MEMORY = 0.6  # Surprises fade from round to round, since the surrogate learns from them.
 SURPRISES_TO_WARN = 3
-HIDDEN_REGION = Note(
-    "hidden-region",
-    "Exploring runs keep failing where the surrogate expects no failure. That points to a failure "
-    "mode that the study has not learned, so the estimate may be too low. Raise the budget.",
-)
+HIDDEN_REGION = hidden_region("Exploring runs keep failing where the surrogate expects no failure")
 
 
 def blind_mixture(context: Context, spread: float) -> SubspaceMixture:
@@ -72,7 +68,7 @@ class Tally(NamedTuple):
 TALLY = Slot("exploration", Tally)
 
 
-def check_wide_runs(context: Context) -> tuple[float, float, tuple[Note, ...]]:
+def check_wide_runs(context: Context) -> tuple[float, float, MissingMass]:
     """The recent wide runs and their surprises, and a warning if those point to 1% of ``P``.
 
     Among many inputs their weights are too small to reveal a region that the proposal neglects.
@@ -80,13 +76,13 @@ def check_wide_runs(context: Context) -> tuple[float, float, tuple[Note, ...]]:
     probability ``Phi(-b / c)``.
     """
     if (stored := TALLY.read(context)) is None:
-        return 0.0, 0.0, ()
+        return 0.0, 0.0, MissingMass()
     runs, surprises, scale = stored.tally.tolist()
     surprises += int(context.event.failed(context.rounds[-1])[stored.thought_safe].sum())
     hidden = special.ndtr(scale * special.ndtri(min(surprises / runs, 0.5)))
     estimate = estimator.failure_probability(context.rounds, context.event).value
     warns = surprises >= SURPRISES_TO_WARN and hidden > 0.01 * estimate
-    return runs, surprises, (HIDDEN_REGION,) * bool(warns)
+    return runs, surprises, HIDDEN_REGION.when(warns)
 
 
 def tallied(

@@ -37,7 +37,7 @@ class GaussianFamily:
         modes = modes if context.uses("mode-shifts") else modes[:0]
         failures = cross_entropy.fit_failures(evidence, basis, context.generator)
 
-        runs, surprises, notes = exploration.check_wide_runs(context)
+        runs, surprises, missing = exploration.check_wide_runs(context)
         scale = exploration.scale_to_reach(failures, self.spread)
         wide = exploration.wide_mixture(basis, scale)
 
@@ -59,4 +59,4 @@ class GaussianFamily:
             with_elite_fit = elites.with_elites(context, evidence, surrogate, list(parts.values()))
         proposal = with_elite_fit or DefensiveMixture(list(parts.values()))
         only_teaches = with_elite_fit is not None and evidence.climbing
-        return Adaptation(proposal, fit.log_mass, only_teaches, notes, state)
+        return Adaptation(proposal, fit.log_mass, only_teaches, missing, state)

@@ -15,6 +15,7 @@ from cesis_torch.methods.adaptive.proposal.gaussian import GaussianFamily
 from cesis_torch.methods.adaptive.protocols import Adaptation, Candidates, Surrogate
 from cesis_torch.methods.adaptive.surrogate.passage import Passage, measure_misfit
 from cesis_torch.methods.base import Context
+from cesis_torch.methods.missing_mass import MissingMass
 from cesis_torch.mixtures.distributions import normal_log_density
 from cesis_torch.mixtures.rqmc import shifted_sobol
 from cesis_torch.mixtures.sliding import SlidingMixture, filtered
@@ -122,9 +123,9 @@ class PassageFamily(GaussianFamily):
             towards = wide.shifted_to(shifts, torch.ones_like(shifts[:, 0]))
             wide = SubspaceMixture.blend([(0.5, wide), (0.5, towards)])
         estimate = estimator.failure_probability(context.rounds, context.event).value
-        missing = min(misfit.hidden / estimate, MOST_MISSING) if estimate else 0.0
+        unseen = MissingMass(min(misfit.hidden / estimate, MOST_MISSING) if estimate else 0.0)
 
         layers = [FIT, BRIDGE, *[CLIMB] * evidence.climbing]
         proposal = LayeredShifts(model, level, layers, wide, WIDE_RUNS)
-        notes = (exploration.HIDDEN_REGION,) * suspect
-        return Adaptation(proposal, log_mass, False, notes, lambda _: {}, missing)
+        missing = exploration.HIDDEN_REGION if suspect else unseen
+        return Adaptation(proposal, log_mass, False, missing, lambda _: {})
