@@ -12,6 +12,7 @@ from torch import Tensor
 from torch.quasirandom import SobolEngine
 
 from cesis_torch.mixtures.distributions import normal_log_density
+from cesis_torch.mixtures.histogram import HistogramMixture
 from cesis_torch.mixtures.subspace import SubspaceMixture
 
 SOBOL_BITS = 30  # All that torch's engine has.
@@ -29,10 +30,13 @@ def shifted_sobol(replicates: int, size: int, width: int, generator: torch.Gener
 
 
 def draw_replicates(
-    mixture: SubspaceMixture, replicates: int, size: int, generator: torch.Generator
+    mixture: SubspaceMixture | HistogramMixture,
+    replicates: int,
+    size: int,
+    generator: torch.Generator,
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Points, their log weights for a standard normal, and each component's responsibility."""
-    uniforms = shifted_sobol(replicates, size, 1 + mixture.loc.shape[1], generator)
+    uniforms = shifted_sobol(replicates, size, mixture.uniforms, generator)
     points = mixture.from_uniforms(uniforms, generator)
     shares, log_weights = [], []
     for block in points.split(8192):

@@ -126,8 +126,13 @@ class SubspaceMixture(TorchDistribution):
     def expand(self, batch_shape: Sequence[int], _instance: Any = None) -> ExpandedDistribution:
         return ExpandedDistribution(self, batch_shape)
 
+    @property
+    def uniforms(self) -> int:
+        """The number that :meth:`from_uniforms` takes for a draw."""
+        return 1 + self.loc.shape[1]
+
     def sample(self, sample_shape: Sequence[int] = ()) -> Tensor:
-        uniforms = self.loc.new_empty(math.prod(sample_shape), 1 + self.loc.shape[1]).uniform_()
+        uniforms = self.loc.new_empty(math.prod(sample_shape), self.uniforms).uniform_()
         return self.from_uniforms(uniforms).reshape(*sample_shape, -1)
 
     def from_uniforms(self, uniforms: Tensor, generator: torch.Generator | None = None) -> Tensor:

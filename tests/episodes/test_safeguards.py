@@ -13,10 +13,11 @@ from scipy.stats import norm
 import cesis_torch as cesis
 from cesis_torch.methods.base import Context
 from cesis_torch.methods.missing_mass import HEAVY_WEIGHTS, MissingMass
+from cesis_torch.methods.shares import fitted_shares
 from cesis_torch.methods.tilting import method, missing_mass, uncovered
-from cesis_torch.methods.tilting.elite import Elite, elite_rows
+from cesis_torch.methods.tilting.elite import Elite
 from cesis_torch.methods.tilting.history import Family, History, read_history
-from cesis_torch.methods.tilting.portfolio import Role, fitted_shares
+from cesis_torch.methods.tilting.portfolio import Role
 from cesis_torch.mixtures.tilt import Kind, Step, Tilt
 from cesis_torch.mixtures.walk import Walk, uniforms
 from cesis_torch.model.spaces import late_sites
@@ -119,8 +120,8 @@ def test_exploration_leaves_out_the_events_of_known_failures_but_not_of_near_mis
 
 def test_one_heavy_run_does_not_turn_the_shares_and_no_fit_dies():
     last = np.array([0.1, 0.9])
-    assert fitted_shares(last, np.array([1.0, 0.0]))[1] > 0.2
-    assert fitted_shares(last, np.array([0.0, 1e4]))[0] > 0.03
+    assert fitted_shares(last, np.array([[1.0], [0.0]]), np.ones(1))[1] > 0.2
+    assert fitted_shares(last, np.outer([0, 1], np.ones(10_000)), np.ones(10_000))[0] > 0.03
 
 
 def test_the_shares_settle_where_the_second_moment_is_least():
@@ -128,7 +129,8 @@ def test_the_shares_settle_where_the_second_moment_is_least():
     modes, shares = np.array([0.8, 0.2]), np.array([0.3, 0.7])
     for _ in range(50):
         moments = modes**2 / shares
-        shares = fitted_shares(shares, 100 * moments / moments.sum())
+        members = np.outer(moments / moments.sum(), np.ones(100))
+        shares = fitted_shares(shares, members, np.ones(100))
     assert shares == pytest.approx(modes, abs=0.02)
 
 
@@ -137,7 +139,7 @@ def test_uneven_weights_still_give_a_fit_many_runs():
     log_weights = 6 * np.random.default_rng(0).normal(size=count)
     first = np.zeros(count, int)
     history = History((), [], np.ones(count), log_weights, *[first] * 3)
-    assert elite_rows(history, 0.0, first == 0).elite(history).weights.sum() >= 60
+    assert Elite.among(history, 0.0, first == 0).weights.sum() >= 60
 
 
 def walked(step, chances, theta, flattening, *, single, runs=200):

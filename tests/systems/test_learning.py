@@ -20,7 +20,8 @@ from cesis_torch.methods.adaptive.system.planes import Planes, design_points
 from cesis_torch.methods.adaptive.system.surrogate import system_odds
 from cesis_torch.methods.base import Context
 from cesis_torch.methods.splitting.tangents import Stencil
-from cesis_torch.mixtures.histogram import Histogram, HistogramMixture
+from cesis_torch.mixtures.histogram import HistogramMixture
+from cesis_torch.mixtures.histogram_fitting import fit_histograms
 from cesis_torch.mixtures.subspace import SubspaceMixture
 from cesis_torch.problems import references, systems
 from cesis_torch.problems.networks import rivals, worst_only
@@ -150,15 +151,49 @@ def test_a_histogram_mixtures_sampler_and_density_agree(seed):
     with torch.random.fork_rng():
         torch.manual_seed(seed)
         data = (torch.randn(20, 2).double() * 0.5 + torch.randn(())).clamp(max=1.0)
-        histogram = Histogram.fit(data, torch.rand(20).double().softmax(0), 1 + seed)
-        rest = SubspaceMixture.spherical(torch.eye(2, 1).double(), [(1.0, 1.2, 1.2)])
-        mixture = HistogramMixture(*histogram, torch.tensor(0.7).double(), **rest.tensors())
+        shared, own = fit_histograms(data, torch.rand(20).double(), each=True)
+        rest = SubspaceMixture.spherical(torch.eye(2, 1).double(), [(1.0, 1.2, 1.2), (2.0, 1, 1)])
+        shares = torch.tensor([0.2, 0.5]).double()
+        mixture = HistogramMixture(*shared, shares, own.masses, **rest.tensors())
         points = mixture.sample((40_000,))
     weights = (
         torch.distributions.Normal(0, 1).log_prob(points).sum(1) - mixture.log_prob(points)
     ).exp()
-    for terms, exact in (weights, 1.0), (weights * (points[:, 0] > 0.7), stats.norm.sf(0.7)):
+    pairs = [(weights, 1.0), (weights * (points[:, 0] > 0.7), stats.norm.sf(0.7))]
+    for terms, exact in [*pairs, *zip(points.T, mixture.mean, strict=True)]:
         assert abs(terms.mean() - exact) < Z * terms.std() / 200
+
+
+def test_histograms_follow_each_inputs_own_bound_and_leave_idle_inputs_alone():
+    uniforms = torch.rand(300, 40, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
+    tops = torch.cat([torch.linspace(0.2, 0.8, 10), torch.ones(30)]).double()
+    points = torch.special.ndtri(uniforms * tops)
+    _, own = fit_histograms(points[:150], torch.ones(150).double(), each=True)
+    # The best density has the log ratio 7.7. Plain frequencies of 256 bins would lose hundreds.
+    assert own.log_ratio(points[150:]).mean() > -tops.log().sum() - 2
+
+
+def test_a_bin_that_a_bound_cuts_is_drawn_though_no_point_fell_in_it():
+    uniforms = torch.rand(500, 100, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
+    points = torch.special.ndtri(uniforms * stats.norm.cdf(1.5))  # A bin begins there.
+    (shared,) = fit_histograms(points, torch.ones(500).double(), each=False)
+    assert shared.log_ratio(torch.tensor([[1.51]]).double()) > -1.5
+
+
+@pytest.mark.slow
+def test_unlike_bounds_on_many_inputs_are_learned():
+    bounds = torch.linspace(0.3, 2.0, 24)
+    answer = Answer(stats.norm.cdf(bounds).prod())
+    check(
+        Problem("", lambda: (bounds - normal_inputs(24)).amin(-1), 0.0, answer), 0.05, budget=6000
+    )
+
+
+@pytest.mark.slow
+def test_the_third_largest_of_many_inputs_is_measured():
+    answer = Answer(stats.binom.sf(2, 30, stats.norm.sf(2.9)))
+    problem = Problem("", lambda: normal_inputs(30).topk(3).values[..., -1], 2.9, answer)
+    check(problem, 0.1, budget=8000)
 
 
 def test_a_tangent_plane_has_a_half_spaces_distance_and_a_spheres_radius():

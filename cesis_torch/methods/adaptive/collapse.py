@@ -22,7 +22,6 @@ AMPLE_RUNS = 40  # An input. Enough for the max-affine regression to learn ten f
 IN_SIGHT = 3  # Failures with weight. Once there are some, the cross-entropy fit has a hold.
 BRISK_CLIMB = 3.0  # Nats a round. At this pace the rounds that are left reach P = 1e-10.
 NOISY = 0.25  # A `noise_level` at which an eighth of the variance is noise, and chains stick.
-ARRIVING = 0.1  # The share of failures with which a climb has just arrived, weights yet to settle.
 DEGENERATE = 4.0  # An effective sample size that gives an error of a half.
 SWITCHED = Note(
     "switched-to-splitting",
@@ -60,13 +59,17 @@ def has_degenerated(context: Context) -> bool:
     if context.wants_tilt or not _may_switch(context, LATEST):
         return False
     recent = context.rounds[-2:]
-    last = recent[-1]
-    hits = int(within_reach(last.plan.points[context.event.failed(last)]).sum())
-    if last.plan.level is not None and hits > ARRIVING * len(last):
+    if recent[-1].plan.level is not None and _is_arriving(context):
         return False
     sizes = [estimator.effective_size(r.log_weights[context.event.failed(r)]) for r in recent]
     counted = math.fsum(r.plan.credit for r in context.rounds) / context.budget
     return max(sizes) < DEGENERATE and counted < 0.05 and noise_level(context) < NOISY
+
+
+def _is_arriving(context: Context) -> bool:
+    """Whether the intermediate thresholds are past halfway, so that weights may yet settle."""
+    levels = [r.plan.level for r in context.rounds if r.plan.level is not None]
+    return levels[-1] > (levels[0] + context.event.level) / 2
 
 
 def plan_splitting(context: Context) -> Plan:

@@ -62,9 +62,10 @@ def _may_learn_actively(context: Context) -> bool:
     """
     event = context.event
     if len(event.parts) > 1 and not schedule.is_small(context):
-        whole, *each = (failure_probability(context.rounds, e).value for e in (event, *event.parts))
-        has_measured = any(r.plan.credit for r in context.rounds)
-        is_series = all(len(members) == 1 for members in event.cut_sets)
-        if not is_series or (has_measured and min(each) < LEAST_SHARE * whole):
+        if any(len(members) > 1 for members in event.cut_sets):
             return False
+        if any(r.plan.credit for r in context.rounds):
+            whole, *each = (failure_probability(context.rounds, e) for e in (event, *event.parts))
+            if min(own.value for own in each) < LEAST_SHARE * whole.value:
+                return False
     return active.suits(context)

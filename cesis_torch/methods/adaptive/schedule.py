@@ -22,6 +22,7 @@ EVEN_WEIGHTS = 1 / 6  # The effective share of the failures below which a propos
 SMALL_BUDGET = 1500  # Past it, rounds are large enough to stratify as independent replicates.
 HALF_LEARNING_RUNS = 10  # In such a study, so many times (d + 2) runs learn half of `s`.
 OPEN_BUDGET = 2000  # A study that may stop early starts as one of this size would.
+CLIMBING = 0.4  # Of the rounds' growth, below the threshold. Each rises by only one level.
 LEAST_EFFICIENCY = 0.08  # A poorer round mostly gives too little, and rarely far too much.
 
 
@@ -58,6 +59,8 @@ def round_size(context: Context) -> int:
     dimension, spent = context.inputs.dimension, context.spent
     # Once there is little left to learn, fewer rounds save the time of fitting.
     growth = 0.5 if spent < 15_000 else 1.0 if spent < 100_000 else 3.0
+    if context.rounds and context.rounds[-1].plan.level is not None:
+        growth *= CLIMBING
     size = min(max(pilot_size(context), growth * spent), 2 * largest_round(dimension))
     size = REPLICATES * max(1, round(size / REPLICATES))
     if not spent and dimension <= MANY_INPUTS and not context.wants_tilt:

@@ -13,8 +13,9 @@ from typing import NamedTuple
 import numpy as np
 
 from cesis_torch.methods.base import Context
+from cesis_torch.methods.elite import EliteRows, elite_rows, log_probability
 from cesis_torch.methods.missing_mass import MissingMass, hidden_region
-from cesis_torch.methods.tilting.elite import Elite, EliteRows, elite_rows, log_probability
+from cesis_torch.methods.tilting.elite import Elite
 from cesis_torch.methods.tilting.extremes import path_extremes
 from cesis_torch.methods.tilting.history import History
 from cesis_torch.methods.tilting.roles import UNGUIDED
@@ -45,18 +46,18 @@ def elite_of_every_mode(history: History, context: Context, *, early: bool) -> F
 
     While it is ``early``, no mode is given up.
     """
-    level = context.event.level
-    if (overall := elite_rows(history, level, np.ones(len(history), bool))) is None:
+    level, scores = context.event.level, history.scores
+    if (overall := elite_rows(scores, level, np.ones(len(history), bool))) is None:
         return None
     extremes = path_extremes(history, context.state_width)
     apart = sort_into_modes(history, extremes, level) if context.uses("mode-elites") else []
-    found = (elite_rows(history, level, own) for own in apart)
+    found = (elite_rows(scores, level, own) for own in apart)
     modes = [mode for mode in found if mode is not None]
     modes = modes if len(modes) > 1 else [overall]
-    log_total, weights = log_probability(history, overall.rows)[0], np.zeros(len(history))
+    log_total, weights = log_probability(scores, overall.rows)[0], np.zeros(len(history))
     unmeasured = 0
     for mode in modes:
-        mass, size = log_probability(history, mode.rows)
+        mass, size = log_probability(scores, mode.rows)
         share = math.exp(min(mass - log_total, 0.0))
         may_matter = early or mode.level is None or share > NEGLIGIBLE
         mixing_weight = max(math.sqrt(share), may_matter * min(1.0, LEARNED / size))
@@ -64,7 +65,7 @@ def elite_of_every_mode(history: History, context: Context, *, early: bool) -> F
         if len(modes) > 1 and may_matter and history.severity[mode.rows].max() > level:
             unmeasured += mode.level is not None or size < MEASURED / len(modes)
     rows = np.flatnonzero(weights)
-    elite = EliteRows(rows, weights[rows], overall.level).elite(history)
+    elite = Elite.at(history, EliteRows(rows, weights[rows], overall.level))
     return FailureModes(elite, len(modes), UNMEASURED.when(unmeasured > 0))
 
 

@@ -8,9 +8,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from cesis_torch.methods.base import Context
+from cesis_torch.methods.elite import log_probability
 from cesis_torch.methods.missing_mass import hidden_region
 from cesis_torch.methods.tilting import cut_set_search, cut_sets, network, trigger_tilts, uncovered
-from cesis_torch.methods.tilting.elite import Elite, effective_share, elite_rows, log_probability
+from cesis_torch.methods.tilting.elite import Elite, effective_share
 from cesis_torch.methods.tilting.failure_modes import FailureModes
 from cesis_torch.methods.tilting.history import FIRST_ROUNDS, Family, History, Table
 from cesis_torch.methods.tilting.max_affine import fit_pieces
@@ -138,8 +139,8 @@ def _tables(t: Training, base: Table, single: Table, explained: np.ndarray) -> P
     """A mixture for the runs that hold no rule. It is slow, and of no use where a network leads."""
     if not t.context.uses("table-mixture") or t.last.share_of(Role.NETWORK) > LEADING:
         return Part(Role.TABLES, t.components([single]))
-    if explained.any() and (rest := elite_rows(t.history, t.level, ~explained)):
-        shares, tables = defended_mixture(rest.elite(t.history), base, t.rng)
+    if explained.any() and (rest := Elite.among(t.history, t.level, ~explained)):
+        shares, tables = defended_mixture(rest, base, t.rng)
     else:
         shares, tables = fit_mixture(t.elite, base, t.rng)
     return Part(Role.TABLES, t.components(tables, shares))
@@ -199,12 +200,12 @@ def _cut_sets(t: Training, single: Table) -> Iterator[Part]:
     found = cut_sets.cover(cells.sets(len(history)), failed, age, cells.chance)
     if not found.rules:
         return
-    if has_others and (own := elite_rows(history, t.level, found.explained)):
-        single = fit_table(own.elite(history), {})  # Other failure modes may need other tilts.
+    if has_others and (own := Elite.among(history, t.level, found.explained)):
+        single = fit_table(own, {})  # Other failure modes may need other tilts.
 
     # New rules matter as far as the estimate rests on rules. In a loop of random length every
     # longer path is another, so there they say nothing.
-    estimate = np.exp(log_probability(history, np.flatnonzero(failed))[0])
+    estimate = np.exp(log_probability(history.scores, np.flatnonzero(failed))[0])
     reliance = min(t.last.share_of(Role.CUT_SETS), found.mass / estimate)
     is_open_ended = any(map(_has_random_length, history.families))
     growth = 0.0 if is_open_ended else found.growth

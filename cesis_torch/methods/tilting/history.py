@@ -13,7 +13,8 @@ import numpy as np
 from cesis_torch.estimation.records import Round
 from cesis_torch.estimation.steps import known_steps, starts, visited
 from cesis_torch.methods.base import Context
-from cesis_torch.methods.tilting.roles import MEMORY
+from cesis_torch.methods.elite import Scores
+from cesis_torch.methods.tilting.roles import LOOKING, MEMORY
 from cesis_torch.mixtures.tilt import FEW_CATEGORIES, Kind, Step, Tilt
 
 FIRST_ROUNDS, LAST_ROUNDS = 6, 10  # The first explored most, and the last are nearest to failure.
@@ -116,6 +117,10 @@ class History:
 
     def __len__(self) -> int:
         return len(self.severity)
+
+    @property
+    def scores(self) -> Scores:
+        return Scores(self.severity, self.log_weights, self.round, ~np.isin(self.role, LOOKING))
 
     @property
     def draws(self) -> float:

@@ -9,7 +9,8 @@ import numpy as np
 import torch
 
 from cesis_torch.methods.missing_mass import MissingMass
-from cesis_torch.methods.tilting.elite import Elite, effective_size
+from cesis_torch.methods.shares import fitted_shares
+from cesis_torch.methods.tilting.elite import Elite
 from cesis_torch.methods.tilting.history import Family, History, Table
 from cesis_torch.methods.tilting.roles import LOOKING, UNGUIDED, Role
 from cesis_torch.mixtures.categorical import CategoricalMixture
@@ -17,9 +18,7 @@ from cesis_torch.mixtures.tilt import Kind, Network, Tilt
 from cesis_torch.mixtures.tilted_laws import LARGEST_TILT, LEAST_FLATTENED
 
 MOST_SHOWN = 2**18  # Numbers in a proposal that is also given as a distribution.
-LEAST_SHARE = 0.04  # A fit that has done badly may yet find what the others lost.
 MOST_FIXED = 0.85  # All fixed shares together, so that the fits still get runs to be judged by.
-INERTIA = 4.0  # Effective runs that back the last shares, so that one heavy run cannot turn them.
 
 
 class Component(NamedTuple):
@@ -71,25 +70,11 @@ def with_shares(parts: Sequence[Part], elite: Elite, last: LastRound, number: in
     given = asked * min(1.0, MOST_FIXED / asked.sum())
 
     weights = elite.weights * (elite.runs.round == number)
-    squares = weights**2 * effective_size(weights) / max(weights @ weights, 1e-300)
-    moments = np.array([squares[elite.runs.role == part.role].sum() for part in fits])
-    fitted = fitted_shares(np.array([last.share_of(part.role) for part in fits]), moments)
+    members = np.array([elite.runs.role == part.role for part in fits]).reshape(-1, len(weights))
+    fitted = fitted_shares(np.array([last.share_of(part.role) for part in fits]), members, weights)
     shares = np.r_[given, (1 - given.sum()) * fitted].tolist()
     idle = [part._replace(share=0.0) for part in parts if not part.components]
     return [p._replace(share=share) for p, share in zip(fixed + fits, shares, strict=True)] + idle
-
-
-def fitted_shares(last: np.ndarray, moments: np.ndarray) -> np.ndarray:
-    """The fits' next mixing weights, above a common floor. A new fit gets an equal part.
-
-    The estimate's second moment is least where each component's runs hold as much of ``Σ w²`` as
-    its mixing weight (He and Owen, 2014, "Optimal mixture weights in multiple importance
-    sampling"). So the next weights are those parts, in the last round's runs, which no fit had
-    seen. They are given as ``moments``, which add up to the effective sample size.
-    """
-    wanted, is_old = moments + INERTIA * last, last > 0
-    wanted[~is_old] = wanted[is_old].mean() if is_old.any() else 1.0
-    return LEAST_SHARE + (1 - LEAST_SHARE * len(last)) * wanted / wanted.sum()
 
 
 def assemble(parts: Sequence[Part], families: list[Family]) -> tuple[dict, np.ndarray]:

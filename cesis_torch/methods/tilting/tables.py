@@ -17,7 +17,8 @@ import numpy as np
 from scipy import sparse
 from scipy.special import logsumexp, softmax
 
-from cesis_torch.methods.tilting.elite import Elite, effective_size
+from cesis_torch.methods.elite import effective_size
+from cesis_torch.methods.tilting.elite import Elite
 from cesis_torch.methods.tilting.history import Family, History, Table, by_group
 
 FOLDS = 4

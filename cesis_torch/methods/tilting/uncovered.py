@@ -13,8 +13,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from cesis_torch.methods.elite import effective_size
 from cesis_torch.methods.missing_mass import MissingMass, hidden_region
-from cesis_torch.methods.tilting.elite import Elite, effective_size, elite_rows
+from cesis_torch.methods.tilting.elite import Elite
 from cesis_torch.methods.tilting.history import Family, History, Table
 from cesis_torch.methods.tilting.missing_mass import FAVOURED
 from cesis_torch.methods.tilting.roles import UNGUIDED, Role
@@ -46,7 +47,7 @@ def fit_uncovered(
     """
     groups = uncovered & (uncovered.sum() >= FEWEST_RUNS), uncovered & (history.severity > level)
     exploring = replace(history, role=np.full(len(history), Role.EXPLORATION))  # No fit leads them.
-    elites = [rows.elite(history) for own in groups if (rows := elite_rows(exploring, level, own))]
+    elites = [elite for own in groups if (elite := Elite.among(exploring, level, own))]
     return [table for elite in elites for table in defended_mixture(elite, {}, rng).tables]
 
 

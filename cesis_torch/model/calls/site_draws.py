@@ -85,18 +85,22 @@ def per_row(terms: Tensor, rows: int) -> Tensor:
     return terms.reshape(rows, -1).sum(1).cpu()
 
 
-def live_rows(msg: Any, d: Any, rows: int) -> Tensor:
-    """The rows in which no mask hides the whole site, as one does once an episode has ended."""
+def masks_of(msg: Any, d: Any) -> list[tuple[Tensor, Any]]:
+    """The site's masks that may differ from run to run, each with the distribution under it."""
     masks = [(msg["mask"], d)]
     while d is not unwrap(d):
         if isinstance(d, MaskedDistribution):
             masks.append((d._mask, d))
         d = d.base_dist
+    return [(mask, masked) for mask, masked in masks if isinstance(mask, Tensor)]
+
+
+def live_rows(msg: Any, d: Any, rows: int) -> Tensor:
+    """The rows in which no mask hides the whole site, as one does once an episode has ended."""
     live = torch.ones(rows, dtype=torch.bool, device="cpu")
-    for mask, masked in masks:
-        if isinstance(mask, Tensor):
-            shape = torch.broadcast_shapes(mask.shape, masked.batch_shape)
-            live &= mask.expand(shape).reshape(rows, -1).any(1).cpu()
+    for mask, masked in masks_of(msg, d):
+        shape = torch.broadcast_shapes(mask.shape, masked.batch_shape)
+        live &= mask.expand(shape).reshape(rows, -1).any(1).cpu()
     return live
 
 

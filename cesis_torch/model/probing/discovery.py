@@ -23,6 +23,7 @@ from cesis_torch.model.calls.layout import (
     Site,
 )
 from cesis_torch.model.calls.names import matches, patterns_among, state_key
+from cesis_torch.model.calls.site_draws import masks_of
 from cesis_torch.model.errors import ModelError, unfit_input
 from cesis_torch.model.maps import NoMap, check_map, find_map, to_site
 from cesis_torch.model.maps.base import normal_edges, tensors_of
@@ -77,7 +78,7 @@ class Discovery(Call):
         self._switches = 0
         self._rare: list[str] = []
         self.rare_before_data: list[str] = []
-        self._categories: list[Category | None] = []  # None for a site that draws several.
+        self._categories: list[Category | None] = []  # None for a site that is no case.
         self._state: dict[str, int] = {}
         self.noise_laws: dict[str, Law] = {}
         self._stream, self._drew_otherwise = b"", False
@@ -270,7 +271,7 @@ class Discovery(Call):
         is_switch = is_switch and _rarest_category(d) >= RAREST_SWITCH
         self._switches += is_switch
         self._categorical |= count > 0 and not is_switch
-        if count and math.prod(shape) == 1:
+        if count and math.prod(shape) == 1 and not masks_of(msg, d):  # A masked draw is a step.
             edges = normal_edges(torch.from_numpy(_chances(d).reshape(-1, count)[0])).unique()
             inner = tuple(edges[edges.isfinite()].tolist())
             self._categories.append(Category(coordinates.start, values.start, inner))

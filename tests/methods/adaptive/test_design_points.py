@@ -233,6 +233,18 @@ def test_chances_that_depend_on_other_inputs_are_left_to_a_tilt():
     assert study(model, 4.0, 1000, **WITH_CASES).recipe == "tilt"
 
 
+def test_the_masked_draws_of_an_episode_are_no_cases():
+    def model():
+        going, total = torch.tensor(True), torch.tensor(0.0)
+        for t in range(8):
+            going = going & (pyro.sample(f"stop_{t}", dist.Bernoulli(0.1).mask(going)) == 0)
+            total = total + going * pyro.sample(f"load_{t}", dist.Normal(0.0, 1.0).mask(going))
+        return total
+
+    result = study(model, 6.0, 600, inputs=["*"])
+    assert not any("too small to search" in warning for warning in result.warnings)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("budget", [150, 1000])
 def test_an_idle_category_costs_no_precision(budget):

@@ -17,6 +17,7 @@ from cesis_torch.methods.adaptive.proposal.cross_entropy import DensityFit, wide
 from cesis_torch.methods.adaptive.protocols import Candidates, Surrogate
 from cesis_torch.methods.base import Context
 from cesis_torch.mixtures.half_spaces import HalfSpaceMixture
+from cesis_torch.mixtures.histogram import Histogram, HistogramMixture
 from cesis_torch.mixtures.rqmc import draw_replicates
 from cesis_torch.mixtures.subspace import SubspaceMixture
 
@@ -44,14 +45,26 @@ class Component(NamedTuple):
 
 
 class DefensiveMixture:
-    def __init__(self, components: Sequence[Component]) -> None:
-        total = sum(c.candidates for c in components)
-        self.distribution = SubspaceMixture.blend([(c.candidates, c.mixture) for c in components])
-        self.defensive_share = sum(c.runs for c in components)
-        self._rates = SubspaceMixture.line_up(
+    """A ``Proposal``. Each of any ``histograms`` comes with its share, of candidates and runs."""
+
+    def __init__(
+        self, components: Sequence[Component], histograms: Sequence[tuple[Histogram, float]] = ()
+    ) -> None:
+        self.gaussians = SubspaceMixture.blend([(c.candidates, c.mixture) for c in components])
+        self.distribution: SubspaceMixture | HistogramMixture = self.gaussians
+        shares = self.gaussians.logits.new_tensor([share for _, share in histograms])
+        if histograms:
+            (edges, masses), *own = (histogram for histogram, _ in histograms)
+            self.distribution = HistogramMixture(
+                edges, masses, shares, *(each.masses for each in own), **self.gaussians.tensors()
+            )
+        self.defensive_share = sum(c.runs for c in components) + float(shares.sum())
+        total = sum(c.candidates for c in components) / (1 - float(shares.sum()))
+        rates = SubspaceMixture.line_up(
             [c.mixture for c in components],
             [torch.full_like(c.mixture.logits, c.runs * total / c.candidates) for c in components],
         )
+        self._rates = torch.cat([torch.ones_like(shares), rates])
 
     def draw(self, replicates: int, size: int, generator: torch.Generator) -> Candidates:
         points, log_weights, shares = draw_replicates(
@@ -68,7 +81,7 @@ def components(
     surrogate: Surrogate,
     climbing: bool,
     thinned: bool,
-) -> dict[str, Component]:
+) -> list[Component]:
     """The fit to the optimal density, and the mixtures that guard against its being wrong."""
     early = min(1.0, min(EARLY_RUNS, 0.1 * context.budget) / context.spent)
     spare = 1.0 if thinned else 0.3  # Without thinning, a share of candidates is one of runs.
@@ -95,7 +108,7 @@ def components(
     if (share := _prior_share(context, surrogate, fit.log_mass)) > 0.01:
         prior = SubspaceMixture.spherical(wide.basis, [(1.0, 1.1, 1.0)])
         listed["prior"] = Component(prior, share / (3 if thinned else 1 - share), share)
-    return {name: part for name, part in listed.items() if name not in context.without}
+    return [part for name, part in listed.items() if name not in context.without]
 
 
 def _prior_share(context: Context, surrogate: Surrogate, log_mass: float) -> float:

@@ -1,131 +1,140 @@
-"""Plain cross-entropy fits to the elite runs, for a failure set that the surrogate cannot resolve.
+"""Plain cross-entropy fits to the elite runs, as rivals of the fit to the surrogate.
 
-A thin set is far narrower than any bump of a regression, and one that bounds each of many inputs
-has no trend to follow. Such a fit gets most of a round's runs, but only if it predicts where elite
-runs lie well, and clearly better than the surrogate does, by cross-validation.
+A thin set is far narrower than any bump of a regression, and gets Gaussians with no shrinkage. A
+set that bounds or counts single inputs has no trend to follow, and gets histograms of them. Each
+fit's share of the runs follows its success.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
-from functools import partial
+from collections.abc import Sequence
+from typing import NamedTuple
 
+import numpy as np
 import torch
+from scipy import special
 from torch import Tensor
-from torch.nn.functional import logsigmoid
 
-from cesis_torch.estimation.estimator import effective_size
-from cesis_torch.methods.adaptive.evidence import MANY_INPUTS, Evidence, noise_level, within_reach
-from cesis_torch.methods.adaptive.proposal.cross_entropy import tempered
+from cesis_torch.methods.adaptive.evidence import Evidence, noise_level
 from cesis_torch.methods.adaptive.proposal.defensive import Component, DefensiveMixture
-from cesis_torch.methods.adaptive.protocols import Candidates, Proposal, Surrogate
+from cesis_torch.methods.adaptive.protocols import Subspace
+from cesis_torch.methods.adaptive.surrogate.reduction import FEW_INPUTS
 from cesis_torch.methods.base import Context
+from cesis_torch.methods.elite import EliteRows, Scores, effective_size, elite_rows
+from cesis_torch.methods.shares import fitted_shares
+from cesis_torch.methods.state import Slot, State
 from cesis_torch.mixtures.distributions import normal_log_density
-from cesis_torch.mixtures.histogram import Histogram, HistogramMixture
+from cesis_torch.mixtures.histogram import Histogram
+from cesis_torch.mixtures.histogram_fitting import fit_histograms
 from cesis_torch.mixtures.subspace import SubspaceMixture
 from cesis_torch.mixtures.subspace_fitting import fit_in_subspace
 
-FEWEST_ELITES, MOST_ELITES = 8, 400  # Fewer cannot be cross-validated; more only cost time.
+FIRST_SHARES = (0.55, 0.15, 0.15, 0.15)  # The surrogate's, the thin fit's and two histograms'.
+FEWEST_ELITES = 8
 ELITES_A_DIRECTION = 4  # For a covariance with no shrinkage.
-ELITES_A_BIN, MOST_BINS = 4, 16  # The weights' variance grows by bins / elites.
-LEAST_SIZE = 20  # The effective sample size that weights are tempered to, where they have less.
-LEAST_UNTEMPERED = 2.5  # The same before tempering: more than two runs' worth.
-FOLDS = 4
-LEAST_GAIN = 1.0  # Nats an elite run: nearly three times the density.
-MOST_LOSS = 2.0  # Nats short of the elites' own density. A rougher fit has too uneven weights.
+MOST_INPUTS = 300  # For a histogram of each. The elite of a study could not teach more.
 THIN = 0.12  # A standard deviation below that of any half-space's failures, down to P = 1e-20.
 NO_SHRINKAGE = 1e-12
-INFLATION = 1.25  # Of a tight fit's standard deviations, since few runs understate them.
-CANDIDATES, RUNS = 0.5, 1.2  # The fit's shares. With those of the rest, it gets three runs in four.
-JUDGED_RUNS = 4000
+INFLATION = 1.25  # Of a thin fit's standard deviations, since few runs understate them.
+CAPPED = 3  # The heaviest runs count alike for the shares, since one alone is mostly chance.
 
 
-def with_elites(
-    context: Context, evidence: Evidence, surrogate: Surrogate, parts: Sequence[Component]
-) -> Proposal | None:
-    """``parts`` plus a histogram or Gaussian fit to the elite, if one wins a cross-validation."""
-    rows = evidence.failed.nonzero().squeeze(-1)[-MOST_ELITES:]
-    rows = rows[within_reach(evidence.points[rows])]
-    # With noise the best density is far wider than the failures', and only a surrogate knows it.
-    if len(rows) < FEWEST_ELITES or noise_level(context) > 0:
+class Memory(NamedTuple):
+    """Each fit's share, and the ``(fits - 1, n)`` log ratio ``q / f`` of the rivals at the runs."""
+
+    shares: Tensor
+    log_ratios: Tensor
+
+
+MEMORY = Slot("elites", Memory)
+
+
+class Rivals(NamedTuple):
+    """The fits to the elite, and the shares of all fits. One that is not made has none."""
+
+    thin: SubspaceMixture | None
+    histograms: list[Histogram]
+    shares: Tensor
+
+    def beside(self, parts: Sequence[Component]) -> DefensiveMixture:
+        """The proposal, given the fit to the surrogate with its defensive components."""
+        kept, thin, *shares = self.shares.tolist()
+        scale = kept / sum(part.candidates for part in parts)
+        parts = [Component(p.mixture, scale * p.candidates, kept * p.runs) for p in parts]
+        if self.thin is not None:
+            parts.append(Component(self.thin, thin, thin))
+        return DefensiveMixture(parts, list(zip(self.histograms, shares, strict=False)))
+
+    def state(self, points: Tensor) -> State:
+        ratios = points.new_zeros(len(self.shares) - 1, len(points))
+        if self.thin is not None:
+            ratios[0] = self.thin.log_prob(points) - normal_log_density(points).sum(1)
+        for row, histogram in enumerate(self.histograms, 1):
+            ratios[row] = histogram.log_ratio(points)
+        return MEMORY.write(Memory(self.shares, ratios))
+
+
+def fit_rivals(
+    context: Context, evidence: Evidence, subspace: Subspace, log_mass: float
+) -> Rivals | None:
+    """None with noise: the best density is then far wider than the failures'."""
+    if noise_level(context) > 0 or (elite := _elite(context, evidence, log_mass)) is None:
         return None
-    points, basis = evidence.points[rows], surrogate.subspace.basis
-    log_weights = tempered(evidence.log_weights[rows], min(len(rows) / 2, LEAST_SIZE))[0]
-    to_beat, best_possible = _surrogate_scores(evidence, surrogate, points, log_weights)
-    to_beat = max(to_beat + LEAST_GAIN, best_possible - MOST_LOSS)
-    if to_beat > best_possible:
+    points, weights = evidence.points[elite.rows], evidence.points.new_tensor(elite.weights)
+    thin = _thin_fit(points, elite.weights, subspace.basis, context.generator)
+    histograms, dimension = [], points.shape[1]
+    # A surrogate of each of several outputs knows their bounds and counts already.
+    if dimension > FEW_INPUTS and subspace.centres is None:
+        histograms = fit_histograms(points, weights, each=dimension <= MOST_INPUTS)
+    if thin is None and not histograms:
         return None
+    are_made = np.array([True, thin is not None, len(histograms) > 0, len(histograms) > 1])
+    shares = are_made * np.array(FIRST_SHARES)
+    if (last := MEMORY.read(context)) is not None:
+        level = context.event.level if elite.level is None else elite.level
+        members, heavy = _last_elite(context, last, level)
+        before = last.shares.numpy(force=True)[are_made]
+        shares[are_made] = fitted_shares(before, members[are_made], heavy)
+    return Rivals(thin, histograms, points.new_tensor(shares / shares.sum()))
 
-    def beats(log_ratio: Callable[[Tensor, Tensor, Tensor], Tensor]) -> bool:
-        folds = torch.arange(len(points), device=points.device) % FOLDS
-        scores = torch.zeros_like(log_weights)
-        for out in (folds == fold for fold in range(FOLDS)):
-            scores[out] = log_ratio(points[~out], log_weights[~out], points[out])
-        # Other components are there for a run that it misses, and a lavish density is no gain.
-        return float(log_weights.softmax(0) @ scores.clamp(0, best_possible + 1)) > to_beat
 
-    tight = partial(_unshrunk_fit, basis=basis, generator=context.generator)
-    # If one weight is all, tempering leaves wide runs wide, and a histogram learns only that.
-    weighed = effective_size(evidence.log_weights[rows]) > LEAST_UNTEMPERED
-    if (
-        weighed
-        and len(basis) > MANY_INPUTS / 2
-        and beats(lambda u, w, x: _histogram(u, w).log_ratio(x))
-    ):
-        return WithHistogram(DefensiveMixture(parts), _histogram(points, log_weights))
+def _elite(context: Context, evidence: Evidence, log_mass: float) -> EliteRows | None:
+    """Without wide runs. Those are severe by their size alone, and would teach only that."""
+    squares, dimension = evidence.points.square().sum(1), evidence.points.shape[1]
+    near = (squares < special.chdtri(dimension, 1e-3) - 2 * min(log_mass, 0)).numpy(force=True)
+    columns = evidence.severity, evidence.log_weights, evidence.rounds
+    scores = Scores._make([*(column.numpy(force=True) for column in columns), near])
+    elite = elite_rows(scores, context.event.level, near)
+    return elite if elite is not None and len(elite.rows) >= FEWEST_ELITES else None
+
+
+def _thin_fit(
+    points: Tensor, weights: np.ndarray, basis: Tensor, generator: torch.Generator
+) -> SubspaceMixture | None:
+    """None unless it is thin. Any other would keep to the few failure modes that it has met."""
     if len(points) < ELITES_A_DIRECTION * basis.shape[1]:
         return None
-    fit = tight(points, log_weights)
-    thickness = float(fit.logits.softmax(0) @ torch.linalg.svdvals(fit.scale_tril)[:, -1])
-    if thickness < THIN and beats(
-        lambda u, w, x: tight(u, w).log_prob(x) - normal_log_density(x).sum(1)
-    ):
-        return DefensiveMixture([*parts, Component(fit, 2 * CANDIDATES, RUNS)])
-    return None
-
-
-class WithHistogram:
-    """A ``Proposal``: half of the candidates from a histogram that all inputs share."""
-
-    def __init__(self, rest: DefensiveMixture, histogram: Histogram) -> None:
-        share = histogram.masses.new_tensor(CANDIDATES)
-        self.distribution = HistogramMixture(*histogram, share, **rest.distribution.tensors())
-        self.defensive_share, self._rest = rest.defensive_share + RUNS, rest
-
-    def draw(self, replicates: int, size: int, generator: torch.Generator) -> Candidates:
-        points, _, rates = self._rest.draw(replicates, size, generator)
-        own = torch.empty_like(rates).uniform_(generator=generator) < CANDIDATES
-        uniforms = torch.empty_like(points[own]).uniform_(generator=generator)
-        points[own] = self.distribution.histogram.from_uniforms(uniforms)
-        log_weights = normal_log_density(points).sum(1) - self.distribution.log_prob(points)
-        rates = torch.where(own, RUNS / CANDIDATES, rates / (1 - CANDIDATES))
-        return Candidates(points, log_weights, rates)
-
-
-def _surrogate_scores(
-    evidence: Evidence, surrogate: Surrogate, elites: Tensor, log_weights: Tensor
-) -> tuple[float, float]:
-    """The elites' mean ``log(q / f)``: for the surrogate's ``q ∝ f s``, and at most for any."""
-    recent = (evidence.rounds >= evidence.rounds.max() - 1).nonzero().squeeze(-1)
-    recent = recent[:: math.ceil(len(recent) / JUDGED_RUNS)]
-    shares = evidence.log_weights[recent] - math.log(len(recent))
-    log_chance = float(shares[evidence.failed[recent]].logsumexp(0))
-    predicted = logsigmoid(surrogate.predict(evidence.points[recent]).log_odds)
-    believed = float((shares + predicted).logsumexp(0))
-    log_s = logsigmoid(surrogate.predict(elites).log_odds).clamp(min=-20)
-    return float(log_weights.softmax(0) @ log_s) - max(believed, log_chance), -log_chance
-
-
-def _unshrunk_fit(
-    points: Tensor, log_weights: Tensor, basis: Tensor, generator: torch.Generator
-) -> SubspaceMixture:
-    most = len(points) / (ELITES_A_DIRECTION * (basis.shape[1] + 1))
+    most = effective_size(weights) / (ELITES_A_DIRECTION * (basis.shape[1] + 1))
     orders = tuple(k for k in (1, 2, 4, 8, 16) if k <= max(most, 1))
+    log_weights = points.new_tensor(weights).log()
     fit = fit_in_subspace(points, log_weights, basis, generator, orders, NO_SHRINKAGE)
-    return fit.replace(scale_tril=INFLATION * fit.scale_tril)
+    fit = fit.replace(scale_tril=INFLATION * fit.scale_tril)
+    thickness = float(fit.logits.softmax(0) @ torch.linalg.svdvals(fit.scale_tril)[:, -1])
+    return fit if thickness < THIN else None
 
 
-def _histogram(points: Tensor, log_weights: Tensor) -> Histogram:
-    bins = min(len(points) // ELITES_A_BIN, MOST_BINS)
-    return Histogram.fit(points, log_weights.softmax(0), bins)
+def _last_elite(context: Context, memory: Memory, level: float) -> tuple[np.ndarray, np.ndarray]:
+    """For the last round's runs that reach the level: each fit's part in them, and their weights.
+
+    A fit with the share ``a`` has the part ``a q / q_all = a (q / f) w`` of a run of weight ``w``.
+    """
+    last = context.rounds[-1]
+    log_weights = last.log_weights + math.log(len(last) / last.plan.group_count)
+    rows = ((context.event.severity(last) >= level) & log_weights.isfinite()).nonzero()[:, 0]
+    rivals = memory.shares[1:, None] * (memory.log_ratios[:, rows] + log_weights[rows]).exp()
+    rivals = rivals / rivals.sum(0).clamp(min=1)
+    members = torch.cat([1 - rivals.sum(0, keepdim=True), rivals])
+    weights = log_weights[rows].softmax(0).numpy(force=True)
+    cap = np.sort(weights)[-CAPPED:].min(initial=1.0)
+    return members.numpy(force=True), weights.clip(max=cap)

@@ -51,12 +51,14 @@ class GaussianFamily:
             context, fit, failures, wide, surrogate, evidence.climbing, thinned
         )
 
-        def state(points: Tensor) -> State:
-            return {**fit.state, **exploration.tallied(runs, surprises, scale, points, surrogate)}
-
-        with_elite_fit = None
+        rivals = None
         if context.uses("elite-fits"):
-            with_elite_fit = elites.with_elites(context, evidence, surrogate, list(parts.values()))
-        proposal = with_elite_fit or DefensiveMixture(list(parts.values()))
-        only_teaches = with_elite_fit is not None and evidence.climbing
+            rivals = elites.fit_rivals(context, evidence, surrogate.subspace, fit.log_mass)
+
+        def state(points: Tensor) -> State:
+            tally = exploration.tallied(runs, surprises, scale, points, surrogate)
+            return {**fit.state, **tally, **({} if rivals is None else rivals.state(points))}
+
+        proposal = DefensiveMixture(parts) if rivals is None else rivals.beside(parts)
+        only_teaches = evidence.climbing and rivals is not None
         return Adaptation(proposal, fit.log_mass, only_teaches, missing, state)

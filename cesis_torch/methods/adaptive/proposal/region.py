@@ -76,7 +76,7 @@ def find(
             log_odds, basis, scale_to_reach(fitted, spread), generator
         )
     for _ in range(MOST_STEPS):
-        source = _defended(fitted, anchors, uncovered, spread).distribution
+        source = _defended(fitted, anchors, uncovered, spread).gaussians
         points, log_weights, _ = draw_replicates(source, 1, CANDIDATES, generator)
         odds = log_odds(points)
         importance = log_weights + logsigmoid(odds)
@@ -89,7 +89,7 @@ def find(
             uncertain - (uncertain.logsumexp(0) - log_mass).clamp(min=0)
         )
         fitted = fit_to(points, log_target, generator)
-        plain = _defended(fitted, anchors, basis[:0], spread).distribution
+        plain = _defended(fitted, anchors, basis[:0], spread).gaussians
         before = len(uncovered)
         uncovered = markov_chains.neglected(chain_ends, plain, log_probability)
         if effective_size(log_target) > ENOUGH_CANDIDATES and (before or not len(uncovered)):

@@ -19,7 +19,8 @@ from cesis_torch.methods.base import Context
 
 REPLICATED_RUNS = 2  # The first round ends by repeating so many runs, which shows most noise.
 REPEATS = 3  # In later rounds, so that one outlier of misfit does not hide noise behind the next.
-MOST_NUMBERS = 2e7  # Runs times inputs. Later rounds repeat nothing: matching would take long.
+MOST_RUNS, MOST_NUMBERS = 100_000, 2e7
+"""Runs, and runs times inputs. Later rounds repeat nothing, since matching would take long."""
 
 
 def check_noise(
@@ -29,7 +30,7 @@ def check_noise(
 
     A last round presumes noise if no outlier has been repeated.
     """
-    most = MOST_NUMBERS / max(context.inputs.dimension, 200)
+    most = min(MOST_RUNS, MOST_NUMBERS / context.inputs.dimension)
     rounds = [r for r in context.rounds if r.first_run < most]
     columns = ((r.plan.points, r.plan.log_weights, context.event.severity(r)) for r in rounds)
     points, log_weights, severity = map(torch.cat, zip(*columns, strict=True))
