@@ -163,3 +163,8 @@ class Round(HasRuns):
         if self.log_ratios is None:
             return self.plan.log_weights
         return self.plan.log_weights + self.log_ratios
+
+    @property
+    def run_log_weights(self) -> Tensor:
+        """As if each run were a group: ``log f / q``, on one scale for rounds of any design."""
+        return self.log_weights + math.log(len(self) / self.plan.group_count)

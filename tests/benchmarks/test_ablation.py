@@ -24,10 +24,10 @@ def test_the_report_compares_the_pairs_in_which_the_part_acted(tmp_path, capsys)
 
     for seed, (miss, error) in enumerate([(0.8, 0.02), (0.05, 0.08), (0.01, 0.01)]):
         add("adaptive", seed, 0.01, 0.01)
-        add("without:bridge", seed, miss, error)
-    options = ["--parts", "bridge", "--report-only", "--output", str(tmp_path)]
+        add("without:climb", seed, miss, error)
+    options = ["--parts", "climb", "--report-only", "--output", str(tmp_path)]
     assert cli.main(["ablation", *options]) == 0
-    row = next(line for line in capsys.readouterr().out.splitlines() if "`bridge`" in line)
+    row = next(line for line in capsys.readouterr().out.splitlines() if "`climb`" in line)
     changed, error, stated, poor, _, covered, far, *_ = row.split(" | ")[2:]
     assert [float(ratio.split()[0]) for ratio in (error, stated)] == pytest.approx([20, 4])
     assert (changed, poor, covered, far) == ("2", "0 → 1", "2 → 1", "0 → 1")

@@ -75,12 +75,11 @@ def gather(context: Context) -> Evidence | None:
     if level is None:
         return None
     gradients = column([_gradients(r, context) for r in rounds])
-    log_weights = [r.log_weights[i] + math.log(len(r) / r.plan.group_count) for r, i in pairs]
     return Evidence(
         points=points,
         values=rounds[0].values[rows[0][:256]],
         severity=severity,
-        log_weights=_with_stand_ins(torch.cat(log_weights), severity),
+        log_weights=_with_stand_ins(torch.cat([r.run_log_weights[i] for r, i in pairs]), severity),
         log_ratios=column([r.log_ratios for r in rounds]),
         gradients=None if gradients is None else gradients.nan_to_num(0.0, 0.0, 0.0),
         rounds=torch.cat(

@@ -112,14 +112,10 @@ def thin(
     for _ in range(4):  # Running a candidate twice gains less than running another.
         inclusion = inclusion.clamp(max=1)
         inclusion = size * inclusion / inclusion.sum(1, keepdim=True)
-    order = _by_contribution(log_weights + (chances / inclusion).log())
+    order = (log_weights + (chances / inclusion).log()).argsort(dim=1, stable=True)
     edges = inclusion.gather(1, order).cumsum(1)
     marks = edges.new_empty(len(edges), 1).uniform_(generator=generator)
     marks = marks + torch.arange(size, device=edges.device)
     kept = order.gather(1, torch.searchsorted(edges, marks).clamp(max=edges.shape[1] - 1))
     first = torch.arange(len(edges), device=edges.device)[:, None] * edges.shape[1]
     return (first + kept).flatten(), inclusion.gather(1, kept).log().flatten()
-
-
-def _by_contribution(log_contributions: Tensor) -> Tensor:
-    return log_contributions.argsort(dim=1, stable=True)

@@ -102,8 +102,7 @@ def observed(context: Context) -> Observed:
     def of(r: Round) -> Observed:
         likelihood = torch.zeros_like(r.log_weights) if r.log_ratios is None else r.log_ratios
         margins = context.event.severity(r) - context.event.level
-        log_weights = r.log_weights + math.log(len(r) / r.plan.group_count)
-        return Observed(r.plan.points, r.values, likelihood, margins, log_weights)
+        return Observed(r.plan.points, r.values, likelihood, margins, r.run_log_weights)
 
     runs = Observed(*map(torch.cat, zip(*map(of, context.rounds), strict=True)))
     heights = runs.log_likelihood

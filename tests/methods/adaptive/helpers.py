@@ -61,7 +61,7 @@ class Known:
 
     log_odds: Callable
     subspace: Subspace
-    boundary: str = "gradual"
+    is_sharp: bool = False
     extrapolates: bool = False
     state: dict = field(default_factory=dict)
 

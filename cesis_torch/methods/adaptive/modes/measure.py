@@ -157,8 +157,6 @@ def _fitted_shares(
 def _failures(rounds: Sequence[Round], event: Event, most: int) -> tuple[Tensor, Tensor]:
     """The failed runs and their weights, thinned evenly to about ``most``."""
     points = torch.cat([r.plan.points[event.failed(r)] for r in rounds])
-    log_weights = torch.cat(
-        [r.log_weights[event.failed(r)] + math.log(len(r) / r.plan.group_count) for r in rounds]
-    )
+    log_weights = torch.cat([r.run_log_weights[event.failed(r)] for r in rounds])
     stride = 1 + len(points) // max(most, FIRST_RUNS)
     return points[::stride], log_weights[::stride].softmax(0)

@@ -7,7 +7,6 @@ fit's share of the runs follows its success.
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -130,7 +129,7 @@ def _last_elite(context: Context, memory: Memory, level: float) -> tuple[np.ndar
     A fit with the share ``a`` has the part ``a q / q_all = a (q / f) w`` of a run of weight ``w``.
     """
     last = context.rounds[-1]
-    log_weights = last.log_weights + math.log(len(last) / last.plan.group_count)
+    log_weights = last.run_log_weights
     rows = ((context.event.severity(last) >= level) & log_weights.isfinite()).nonzero()[:, 0]
     rivals = memory.shares[1:, None] * (memory.log_ratios[:, rows] + log_weights[rows]).exp()
     rivals = rivals / rivals.sum(0).clamp(min=1)

@@ -42,10 +42,10 @@ class GaussianFamily:
         wide = exploration.wide_mixture(basis, scale)
 
         optimal = OptimalDensity(surrogate, context.budget)
-        several = surrogate.subspace.centres is not None and surrogate.boundary == "sharp"
+        several = surrogate.subspace.centres is not None and surrogate.is_sharp
         effort = SYSTEM_EFFORT if several and basis.shape[1] > 4 else 1
         fit = cross_entropy.fit_density(
-            context, lambda u: optimal(u)[0], failures, wide, modes, effort
+            lambda u: optimal(u)[0], failures, wide, modes, context.generator, effort
         )
         parts = defensive.components(
             context, fit, failures, wide, surrogate, evidence.climbing, thinned
@@ -57,7 +57,7 @@ class GaussianFamily:
 
         def state(points: Tensor) -> State:
             tally = exploration.tallied(runs, surprises, scale, points, surrogate)
-            return {**fit.state, **tally, **({} if rivals is None else rivals.state(points))}
+            return {**tally, **({} if rivals is None else rivals.state(points))}
 
         proposal = DefensiveMixture(parts) if rivals is None else rivals.beside(parts)
         only_teaches = evidence.climbing and rivals is not None
