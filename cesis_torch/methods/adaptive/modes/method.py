@@ -37,8 +37,7 @@ from cesis_torch.methods.missing_mass import allowing_for, hidden_region
 
 FEWEST_RUNS = 300  # With fewer, a Gaussian process does better. Each output needs one of its own.
 ROUND_TRIPS = 30  # About the most of a search, each of which is a whole batch.
-SLIGHT_NOISE, MOST_NOISE = 0.005, 0.5
-"""Of ``noise_level``. Past the first a regression is better, if there are no categories."""
+MOST_NOISE = 0.5  # Of `noise_level`. Past it, even differences with a unit step are mostly noise.
 RUNS_AN_INPUT = 8  # For a regression to learn a single rough mode.
 CLEARLY = 4.0  # Small rounds understate a variance by about this factor.
 MORE = 1.25  # Times the planes' probability. A surrogate that has this much has found other parts.
@@ -181,7 +180,7 @@ def _can_follow_gradients(context: Context) -> bool:
     """Whether the output is graded and quiet, and no first passage serves better."""
     first, has_cases = context.rounds[0], bool(context.categories)
     outputs = TrainingSet(first.plan.points, first.values, context.event.severity(first), 0, 0.0)
-    is_quiet = noise_level(context) <= (MOST_NOISE if has_cases else SLIGHT_NOISE)
+    is_quiet = noise_level(context) <= MOST_NOISE
     return outputs.graded and is_quiet and (has_cases or not _is_a_passage(context))
 
 

@@ -154,9 +154,10 @@ class Search:
         largest = max(largest_round(self.context.inputs.dimension), self.slope_runs)
         asked = self._choose(min(self.room, largest))
         count = sum(map(self._cost, asked))
-        # Flat modes take few runs to measure, which leaves more to look for narrow ones.
+        # Flat modes with no noise take few runs to measure, which leaves more to seek narrow ones.
         spare = min(SPARE_SHARE * (self.context.budget - NEEDED), MOST_SPARE)
-        may_spare = self.findings.is_flat and self.swept < spare and self._patience() > 0
+        is_exact = self.findings.is_flat and self.step == LEAST_STEP
+        may_spare = is_exact and self.swept < spare and self._patience() > 0
         sweeps = not (asked or self._suspects()) and (self.is_open or may_spare)
         wide = self._sweep_runs() * sweeps
         wide += -(count + wide) % self.context.batch
