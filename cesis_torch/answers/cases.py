@@ -54,7 +54,8 @@ def _sites(layout: Layout, names: Sequence[str]) -> list[Site]:
     single = {site.name: site for site in layout.sites if site.width == 1}
     for name in names:
         if name not in single:
-            raise ValueError(f"No input of one value is {name!r}. {choices(name, single)}")
+            listed = choices(name, single) if single else "Cases need a site such as an index."
+            raise ValueError(f"No input of one value is {name!r}. {listed}")
     columns = {category.column for category in layout.categories}
     usual = [
         s for s in single.values() if s.values.start in columns or not s.dtype.is_floating_point

@@ -37,6 +37,7 @@ FAMILIES_OF = {
     "elite-fits": ("boxes", "ranks", "resonance"),
     "widened": MIXTURES,
     "failures": MIXTURES,
+    "bridge": ("jumps", "rare-jump"),
     "climb": MIXTURES,
     "markov-chains": (*SMOOTH, "members"),
     "additive-effects": (*TOKENS, *TREES),

@@ -71,7 +71,7 @@ def heavy_tail(context: Context) -> MissingMass:
     log_weights = estimator.failure_log_weights(context.rounds, context.event)
     if len(log_weights) < LEAST_FAILURES:
         return MissingMass()
-    top, _ = tails.pareto_fit(log_weights.log_softmax(0))
-    shape = min(tails.tail_shape(log_weights), LARGEST_SHAPE)
+    top, shape = tails.pareto_fit(log_weights.log_softmax(0))
+    shape = min(shape, LARGEST_SHAPE)
     largest = math.exp(top[-1]) * (len(top) - 1) ** shape
     return allowance(largest * shape / (1 - shape), HEAVY_WEIGHTS)

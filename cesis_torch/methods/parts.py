@@ -20,6 +20,7 @@ PARTS = {
     "elite-fits": "Plain cross-entropy fits: thin Gaussians, and histograms of the inputs",
     "widened": "Defensive: the fitted mixture, widened",
     "failures": "Defensive: a fit to the failures",
+    "bridge": "Defensive: a bridge from the failures to the prior, for an output that jumps",
     "climb": "Runs beyond an intermediate threshold",
     # Their searches for uncovered failure modes.
     "markov-chains": "Chains on the Gaussian process, from wide points",

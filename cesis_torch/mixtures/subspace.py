@@ -95,6 +95,16 @@ class SubspaceMixture(TorchDistribution):
         prior = self.spherical(self.basis, [(math.exp(-30), 1.0, 1.0)])
         return prior.replace(logits=torch.cat([prior.logits, weights.log()]), shifts=centres)
 
+    def rebased(self, basis: Tensor) -> SubspaceMixture:
+        """The mixture with the same moments along a new basis."""
+        overlap = basis.T @ self.basis
+        factor = overlap @ self.scale_tril
+        identity = torch.eye(len(overlap), dtype=basis.dtype, device=basis.device)
+        uncovered = identity - overlap @ overlap.T
+        covariance = factor @ factor.mT + (self.outside[:, None, None].square() + 1e-9) * uncovered
+        scale_tril = torch.linalg.cholesky(covariance + 1e-12 * identity)
+        return self.replace(basis=basis, loc=self.loc @ overlap.T, scale_tril=scale_tril)
+
     def tensors(self) -> dict[str, Tensor]:
         """The arguments that rebuild this mixture."""
         return {name: getattr(self, name) for name in self.arg_constraints}

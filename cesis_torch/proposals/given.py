@@ -49,7 +49,7 @@ def _of_earlier(record: StudyRecord, reliable: bool) -> Source:
         raise ValueError(
             "The earlier result has no proposal to draw from: its study ended in splitting or "
             "crude sampling, or drew in the inputs' own units, or from a guide or a distribution "
-            "that a file cannot hold. Give a result of the default method, or that guide itself."
+            "that a file cannot hold. Give that guide itself, or the result of a milder threshold."
         )
     source.inputs = record.layout.probed
     return source

@@ -194,6 +194,7 @@ ADAPTIVE = {
     "few noisy runs": (linear, 2.5, TAIL, 150, {"kwargs": {"noise": 0.5}}),
     "regression": (linear, 2.5, TAIL, 1200, {"kwargs": {"noise": 0.5}}),
     "pass or fail": (lambda: linear() > 2.5, 0.5, TAIL, 400, {}),
+    "histograms": (lambda: normals(6).amin(-1) > 0, 0.5, 2.0**-6, 300, {}),
     "many inputs": (linear, 2.5, TAIL, 600, {"kwargs": {"d": 30}}),
     "gradients": (linear, 2.5, TAIL, 300, {"kwargs": {"d": 30}} | GRADIENTS),
     "outputs, few runs": (lambda: normals(2), [2.5, 2.5], 1 - (1 - TAIL) ** 2, 70, {}),

@@ -45,7 +45,7 @@ def rare_failures(context: Context, surrogate: Surrogate, draws: Draws) -> Missi
     if heavy < max(3 * estimate.cov, LEAST_ALARM):
         return MissingMass(max(share, heavy))
     message = (
-        "The simulator's noise is heavy-tailed. Extended as a power law, it would fail ordinary "
+        "The simulator's noise looks heavy-tailed. Extended as a power law, it would fail ordinary "
         f"inputs too rarely for this budget to see, yet add roughly {heavy * estimate.value:.1g} "
         "to the probability. Draw that noise at sample sites and name them in `inputs`."
     )

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import NamedTuple, Protocol
+from typing import Literal, NamedTuple, Protocol
 
 import torch
 from torch import Tensor
@@ -14,6 +14,10 @@ from cesis_torch.methods.adaptive.surrogate.passage import Passage
 from cesis_torch.methods.base import Context
 from cesis_torch.methods.missing_mass import MissingMass
 from cesis_torch.methods.state import State
+
+Boundary = Literal["sharp", "gradual", "jumpy"]
+"""How failure sets in: where the surrogate says, almost without fault; by degrees; or unannounced,
+so that a small ``s`` may be far too small."""
 
 
 class Prediction(NamedTuple):
@@ -42,8 +46,7 @@ class Surrogate(Protocol):
     def subspace(self) -> Subspace: ...
 
     @property
-    def is_sharp(self) -> bool:
-        """Whether runs fail where it says, almost without fault."""
+    def boundary(self) -> Boundary: ...
 
     @property
     def extrapolates(self) -> bool:

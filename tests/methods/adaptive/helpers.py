@@ -61,7 +61,7 @@ class Known:
 
     log_odds: Callable
     subspace: Subspace
-    is_sharp: bool = False
+    boundary: str = "gradual"
     extrapolates: bool = False
     state: dict = field(default_factory=dict)
 

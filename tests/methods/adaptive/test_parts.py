@@ -40,9 +40,16 @@ def test_the_regression_predicts_the_chance_of_failure(dimension):
     assert surrogate.tail_chance(points) is None
 
 
-@pytest.mark.parametrize("size", [0.0, 1.0])
-def test_the_regression_tells_whether_failure_sets_in_sharply(size):
-    assert surrogate_of(lambda x, noise: x[:, 0] + size * noise, 2.0, 2).is_sharp == (not size)
+@pytest.mark.parametrize(
+    ("output", "boundary"),
+    [
+        (lambda x, noise: x[:, 0], "sharp"),
+        (lambda x, noise: x[:, 0] + noise, "gradual"),
+        (lambda x, noise: 3.0 * (x[:, 0] + noise > 2), "jumpy"),
+    ],
+)
+def test_the_regression_tells_how_failure_sets_in(output, boundary):
+    assert surrogate_of(output, 2.0, 2).boundary == boundary
 
 
 @pytest.mark.parametrize("dimension", [2, 30])

@@ -25,6 +25,7 @@ from cesis_torch.mixtures.subspace import SubspaceMixture
 FIT_RUNS = 0.008  # Only keeps every candidate's chance of selection away from 0.
 SHARP_RUNS = 0.4  # Past a sharp edge, one misjudged run would outweigh the whole stated error.
 FAILURES_RUNS = 0.015  # In case the surrogate ignores failures already seen.
+BRIDGE_RUNS = 0.18  # Where no trend announces failure, much of it may lie nearer to the prior.
 WIDE_RUNS = 0.025  # For a region that the trend hides.
 MANY_INPUTS_WIDE_RUNS = 0.06  # More, for enough of them to fail that they can be counted.
 OUTPUTS_RUNS = 0.08  # For each output by itself: its own estimate, and a check on its surrogate.
@@ -83,7 +84,7 @@ def components(
     """The fit to the optimal density, and the mixtures that guard against its being wrong."""
     early = min(1.0, min(EARLY_RUNS, 0.1 * context.budget) / context.spent)
     spare = 1.0 if thinned else 0.3  # Without thinning, a share of candidates is one of runs.
-    sharp = SHARP_RUNS * surrogate.is_sharp
+    sharp = SHARP_RUNS * (surrogate.boundary == "sharp")
     wide_runs = WIDE_RUNS * (1 + 5 * early)
     wide_runs += MANY_INPUTS_WIDE_RUNS * (context.inputs.dimension > MANY_INPUTS)
     listed = {
@@ -99,6 +100,8 @@ def components(
     if modes := next((p for p in proposals if isinstance(p, HalfSpaceMixture)), None):
         each = wide.shifted_to(modes.centres, modes.shares.sum(1))
         listed["modes"] = Component(each, 0.12 * spare, MODES_RUNS)
+    if surrogate.boundary == "jumpy":
+        listed["bridge"] = Component(widened(failures, stretch=0.65), 0.1 * spare, BRIDGE_RUNS)
     if climbing:
         listed["climb"] = Component(widened(fit.mixture, stretch=1.5), 0.15, CLIMB_RUNS)
     if (share := _prior_share(context, surrogate, fit.log_mass)) > 0.01:

@@ -42,7 +42,7 @@ class GaussianFamily:
         wide = exploration.wide_mixture(basis, scale)
 
         optimal = OptimalDensity(surrogate, context.budget)
-        several = surrogate.subspace.centres is not None and surrogate.is_sharp
+        several = surrogate.subspace.centres is not None and surrogate.boundary == "sharp"
         effort = SYSTEM_EFFORT if several and basis.shape[1] > 4 else 1
         fit = cross_entropy.fit_density(
             lambda u: optimal(u)[0], failures, wide, modes, context.generator, effort

@@ -79,7 +79,9 @@ def find(
     dimension, generator = context.inputs.dimension, context.generator
     basis = torch.eye(dimension, dtype=torch.float64, device=context.device)
     anchors, last = _anchors(training, context.event.level, basis), LAST_FIT.read(context)
-    fitted = widened(anchors) if last is None else SubspaceMixture(**last._asdict())
+    fitted = widened(anchors)
+    if last is not None and last.basis.shape == basis.shape:
+        fitted = SubspaceMixture(**last._asdict()).rebased(basis)
     uncovered = chain_ends = basis[:0]
     if context.uses("markov-chains"):
         chain_ends = markov_chains.walk_inwards(

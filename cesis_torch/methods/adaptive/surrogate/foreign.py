@@ -12,7 +12,7 @@ from torch.nn.functional import logsigmoid
 
 from cesis_torch.methods.adaptive import protocols
 from cesis_torch.methods.adaptive.evidence import Evidence
-from cesis_torch.methods.adaptive.protocols import Prediction, Subspace, TrySurrogate
+from cesis_torch.methods.adaptive.protocols import Boundary, Prediction, Subspace, TrySurrogate
 from cesis_torch.methods.base import Context
 from cesis_torch.methods.state import State
 
@@ -42,7 +42,7 @@ class _Fitted:
     tail_chance: Callable[[Tensor], Tensor | None]
     _ours: protocols.Surrogate
     _chances: Callable[[Tensor], Any]
-    is_sharp: bool = False
+    boundary: Boundary = "jumpy"  # Nothing is known of how far its small chances can be trusted.
     extrapolates: bool = False
 
     def predict(self, points: Tensor) -> Prediction:

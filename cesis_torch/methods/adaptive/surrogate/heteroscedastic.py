@@ -15,7 +15,7 @@ from torch import Tensor
 from torch.nn.functional import logsigmoid
 
 from cesis_torch.methods.adaptive.evidence import Evidence, training_set
-from cesis_torch.methods.adaptive.protocols import Prediction, Subspace
+from cesis_torch.methods.adaptive.protocols import Boundary, Prediction, Subspace
 from cesis_torch.methods.adaptive.surrogate.gaussian_process import (
     Kernel,
     Margins,
@@ -179,7 +179,7 @@ class Heteroscedastic:
     subspace: Subspace
     requests: Tensor
     state: State
-    is_sharp: bool = False
+    boundary: Boundary = "gradual"
     extrapolates: bool = True
 
     def predict(self, points: Tensor) -> Prediction:

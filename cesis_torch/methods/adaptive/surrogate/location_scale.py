@@ -16,6 +16,7 @@ from cesis_torch.methods.adaptive.surrogate.power_tail import (
 from cesis_torch.methods.adaptive.surrogate.smoother import Ridge
 
 SOFT_LIMIT = 50.0  # Of the log odds, so that one surprising run cannot sway the calibration.
+JUMP = 2.2  # The log of a ninefold ratio of spreads, which smooth noise seldom reaches.
 MOST_PRECISION = 10.0  # Times the median, so that a few quiet runs do not decide the location.
 
 
@@ -23,7 +24,9 @@ MOST_PRECISION = 10.0  # Times the median, so that a few quiet runs do not decid
 class LocationScale:
     """The output on one scale, as a location, a spread and the residuals' own distribution.
 
-    Every run informs all three, failed or not, and no shape of noise is assumed.
+    Every run informs all three, failed or not, and no shape of noise is assumed. The output is
+    ``jumpy`` if residuals reach further than an exponential tail would, or if it is far noisier
+    at some failures than elsewhere. Either is the mark of a rare jump, which no trend announces.
     ``outliers`` are the fitted rows, by falling residual.
     """
 
@@ -32,6 +35,7 @@ class LocationScale:
     spread_range: tuple[float, float]
     knots: Tensor
     knot_odds: Tensor
+    jumpy: bool
     tail: PowerTail | StudentTail | None
     outliers: Tensor
 
@@ -66,8 +70,12 @@ def fit_location_scale(plain: Ridge, target: Tensor) -> tuple[LocationScale, Ten
     outliers = residuals.masked_fill(~relevant, -torch.inf).argsort(descending=True)
     residuals = without_runaway(residuals, needed)
     knots, knot_odds = _residual_odds(residuals, plain.weights.square())
+    at_failures = log_spread[(target > 0) & relevant]
+    jumpy = bool(knots[-1] > -1.2 * knot_odds[-1]) or bool(
+        len(at_failures) and at_failures.quantile(0.8) - log_spread.quantile(0.2) > JUMP
+    )
     spread_range = float(log_spread.min()), float(log_spread.max())
-    model = LocationScale(location, spread, spread_range, knots, knot_odds, tail, outliers)
+    model = LocationScale(location, spread, spread_range, knots, knot_odds, jumpy, tail, outliers)
     return model, model.odds_of_residual(needed)
 
 

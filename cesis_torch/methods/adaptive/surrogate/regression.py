@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from cesis_torch.methods.adaptive.evidence import MANY_INPUTS, Evidence
-from cesis_torch.methods.adaptive.protocols import Prediction, Subspace
+from cesis_torch.methods.adaptive.protocols import Boundary, Prediction, Subspace
 from cesis_torch.methods.adaptive.surrogate.location_scale import LocationScale, fit_location_scale
 from cesis_torch.methods.adaptive.surrogate.reduction import Reduction, reduce
 from cesis_torch.methods.adaptive.surrogate.replication import check_noise
@@ -51,7 +51,7 @@ class Regression:
     """A ``Surrogate``. ``_ratio`` is a fit of the log density ratios, with their range."""
 
     subspace: Subspace
-    is_sharp: bool
+    boundary: Boundary
     requests: Tensor
     state: State
     _reduction: Reduction
@@ -92,10 +92,11 @@ def fit_regression(context: Context, evidence: Evidence, runs: int) -> Regressio
     plain = Ridge(features(coordinates), relevance)
 
     if len(evidence.severity.unique()) > 2:
-        odds = _from_output(plain, own_scale(evidence)[rows].float(), failed, relevance)
+        odds, jumpy = _from_output(plain, own_scale(evidence)[rows].float(), failed, relevance)
     else:
-        odds = _from_failures(plain.design, features, failed, relevance)
-    is_sharp = odds.loo_loss <= SHARP * float(relevance[failed].sum())
+        odds, jumpy = _from_failures(plain.design, features, failed, relevance), True
+    sharp = odds.loo_loss <= SHARP * float(relevance[failed].sum())
+    boundary: Boundary = "sharp" if sharp else "jumpy" if jumpy else "gradual"
 
     ratio = None
     if evidence.log_ratios is not None:
@@ -110,7 +111,7 @@ def fit_regression(context: Context, evidence: Evidence, runs: int) -> Regressio
         outliers = rows.nonzero().squeeze(-1)[odds.regression.outliers]
         outliers = outliers[evidence.severity[outliers].isfinite()]
         noisy, repeats = check_noise(context, evidence, runs, outliers)
-    face = reduction.subspace, is_sharp, evidence.points[repeats], reduction.state
+    face = reduction.subspace, boundary, evidence.points[repeats], reduction.state
     return Regression(*face, reduction, features, odds, ratio, noisy and context.uses("power-tail"))
 
 
@@ -131,8 +132,10 @@ def _centres(
     return waiting.topk(count, largest=False).indices, heaviness.topk(count // 20).indices
 
 
-def _from_output(plain: Ridge, target: Tensor, failed: Tensor, relevance: Tensor) -> Odds:
-    """The regression's log odds, calibrated on the failures (Platt scaling)."""
+def _from_output(
+    plain: Ridge, target: Tensor, failed: Tensor, relevance: Tensor
+) -> tuple[Odds, bool]:
+    """The regression's log odds, calibrated on the failures (Platt scaling), and if it is jumpy."""
     model, loo_odds = fit_location_scale(plain, target)
     design = torch.stack([loo_odds, torch.ones_like(loo_odds)], 1)
     line = logistic(design, failed.float(), relevance, loo_odds, relevance.new_tensor([10.0, 1.0]))
@@ -143,7 +146,7 @@ def _from_output(plain: Ridge, target: Tensor, failed: Tensor, relevance: Tensor
     rows[::8] = True
     freedom = torch.ones_like(plain.design[0])
     correction = _correct(plain.design[rows], failed[rows], relevance[rows], offset[rows], freedom)
-    return Odds(model, trust, *correction)
+    return Odds(model, trust, *correction), model.jumpy
 
 
 def _from_failures(design: Tensor, features: Features, failed: Tensor, relevance: Tensor) -> Odds:

@@ -11,6 +11,7 @@ from cesis_torch.estimation.event import Event, SystemEvent
 from cesis_torch.methods.adaptive.evidence import Evidence, bulk_of, next_level
 from cesis_torch.methods.adaptive.proposal.cross_entropy import fit_failures
 from cesis_torch.methods.adaptive.protocols import (
+    Boundary,
     FitSurrogate,
     Prediction,
     Subspace,
@@ -30,7 +31,7 @@ class EachOutput:
     """A ``Surrogate`` of each output. One that always or never failed has log odds for a fit."""
 
     subspace: Subspace
-    is_sharp: bool
+    boundary: Boundary
     requests: Tensor
     state: State
     extrapolates: bool
@@ -72,12 +73,13 @@ def fit_each_output(
             centres.append(_centres(seen, fits[j].subspace.basis, context.generator))
     state = {_prefix(j) + key: t for j, fit in fits.items() for key, t in fit.state.items()}
     fits = {j: fits[j] for j in mixed}
+    kinds = {fit.boundary for fit in fits.values()}
     basis = _spanning([fit.subspace.basis for fit in fits.values()])
     alone = [fit for j, fit in fits.items() if (j,) in event.sets]
     modes = torch.cat([basis.T[:0], *(fit.subspace.modes for fit in alone)])
     return EachOutput(
         Subspace(basis, modes, centres=torch.cat(centres)),
-        all(fit.is_sharp for fit in fits.values()),
+        "jumpy" if "jumpy" in kinds else "gradual" if "gradual" in kinds else "sharp",
         fits[asking].requests,
         state,
         fits[asking].extrapolates,

@@ -17,7 +17,7 @@ from torch.special import log_ndtr
 
 from cesis_torch.estimation.event import SystemEvent
 from cesis_torch.methods.adaptive.evidence import Evidence
-from cesis_torch.methods.adaptive.protocols import Prediction, Subspace
+from cesis_torch.methods.adaptive.protocols import Boundary, Prediction, Subspace
 from cesis_torch.methods.adaptive.surrogate.max_affine import measure_saturation, terms
 from cesis_torch.methods.adaptive.surrogate.reduction import MOST_DIRECTIONS
 from cesis_torch.methods.base import Context
@@ -72,7 +72,7 @@ class PlaneOdds:
     """A ``Surrogate`` of each output, by a probit of its plane."""
 
     subspace: Subspace
-    is_sharp: bool
+    boundary: Boundary
     requests: Tensor
     state: State
     _planes: Planes
@@ -91,7 +91,7 @@ class PlaneOdds:
         basis = torch.linalg.svd(leading.T, full_matrices=False).U[:, :MOST_DIRECTIONS]
         centres = alone[alone.norm(dim=1) < FARTHEST - 1e-3]
         subspace = Subspace(basis, modes, centres=centres)
-        return cls(subspace, False, points[:0], state, planes)
+        return cls(subspace, "gradual", points[:0], state, planes)
 
     def predict(self, points: Tensor) -> Prediction:
         planes = self._planes

@@ -12,6 +12,7 @@ from cesis_torch.estimation.event import Limit, SystemEvent
 from cesis_torch.methods.adaptive.collapse import has_stalled, is_scarce
 from cesis_torch.methods.adaptive.evidence import MANY_INPUTS, Evidence
 from cesis_torch.methods.adaptive.protocols import (
+    Boundary,
     FitSurrogate,
     Prediction,
     Subspace,
@@ -38,7 +39,7 @@ class SystemSurrogate:
     """
 
     subspace: Subspace
-    is_sharp: bool
+    boundary: Boundary
     requests: Tensor
     state: State
     extrapolates: bool
@@ -73,7 +74,7 @@ def with_outputs(fit_one: FitSurrogate) -> TrySurrogate:
             outputs = fit_each_output(fit_one, context, event, evidence, runs)
         if outputs is None:
             return fit_one(context, evidence, runs)
-        face = outputs.subspace, outputs.is_sharp, outputs.requests, outputs.state
+        face = outputs.subspace, outputs.boundary, outputs.requests, outputs.state
         return SystemSurrogate(
             *face, outputs.extrapolates, outputs, event, _best_dependence(outputs, event, evidence)
         )
