@@ -6,6 +6,7 @@ import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from scipy import special
 from torch import Tensor
@@ -155,15 +156,27 @@ def within_reach(points: Tensor) -> Tensor:
 
 
 def noise_level(context: Context) -> float:
-    """The mean square gap between the first round's replicates, over its severities' variance."""
+    """The mean square gap between the first round's replicates, over its severities' variance.
+
+    Both are in the normal scores of their ranks, since one steep failure mode would dwarf the rest.
+    """
     severity = context.event.severity(context.rounds[0])
     first, again = replicates.pairs(context.rounds[0].plan.points)
     gaps, finite = (
         (severity[first] - severity[again]).nan_to_num(0.0),
         severity[severity.isfinite()],
     )
-    share = float(gaps.square().mean() / finite.var()) if len(gaps) and len(finite) > 1 else 0.0
-    return share if share > replicates.ROUNDING**2 else 0.0
+    if not len(gaps) or len(finite) < 2:
+        return 0.0
+    if gaps.abs().max() <= replicates.ROUNDING * (finite - finite.median()).abs().median():
+        return 0.0
+    others = severity.index_fill(0, again, math.inf)
+    known = others[others.isfinite()].sort().values.numpy(force=True)
+    scores = special.ndtri((np.arange(len(known)) + 0.5) / len(known))
+    one, other = (
+        np.interp(severity[rows].numpy(force=True), known, scores) for rows in (first, again)
+    )
+    return max(float(np.square(one - other).mean()), replicates.ROUNDING**2)
 
 
 def all_fail(context: Context) -> bool:

@@ -60,6 +60,16 @@ def test_slight_noise_does_not_hide_a_mode():
     assert_finds(result, tail([5.0, 4.8]).sum() * math.exp(0.03**2 * 12), 0.06)
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_a_steep_mode_does_not_hide_the_noise_of_a_shallow_one(seed):
+    """Differences that were too short for that noise would lose a mode, and two fifths of P."""
+    distances = torch.tensor([4.2, 4.0, 4.4])
+    model = worst_margin(12, distances.tolist(), [2e5, 0.003, 12.0], noise=0.1)
+    result = study(model, 0.0, 3000, seed=seed)
+    assert abs(result.probability - tail(distances / 1.01**0.5).sum()) < SIGMAS * result.std_error
+    assert result.cov < 0.2
+
+
 def test_like_parts_need_no_gradient_each():
     """A gradient for each of the 60 would take 7,000 runs."""
 
