@@ -16,11 +16,12 @@ PARTS = {
     "planes": "A plane for each of many outputs, or for one that stalls",
     # Their proposals.
     "thinning": "Thinning of candidates to the optimal density",
+    "warm-start": "Starting the mixture from the last round's",
     "mode-shifts": "A shift to each failure mode",
-    "elite-fits": "Plain cross-entropy fits: thin Gaussians, and histograms of the inputs",
+    "elite-fits": "Plain cross-entropy fits, for thin failure sets",
     "widened": "Defensive: the fitted mixture, widened",
     "failures": "Defensive: a fit to the failures",
-    "bridge": "Defensive: a bridge from the failures to the prior, for an output that jumps",
+    "bridge": "Defensive: a bridge from the failures to the prior",
     "climb": "Runs beyond an intermediate threshold",
     # Their searches for uncovered failure modes.
     "markov-chains": "Chains on the Gaussian process, from wide points",

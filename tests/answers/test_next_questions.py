@@ -39,7 +39,7 @@ DENSITY = stats.norm.pdf(BETA)
 
 @pytest.fixture(scope="module")
 def noisy():
-    return study(beam, 10.0, 8000, tail="lower", inputs=["load", "strength"])
+    return study(beam, 10.0, 3000, tail="lower", inputs=["load", "strength"])
 
 
 @pytest.fixture(scope="module")

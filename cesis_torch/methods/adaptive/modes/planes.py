@@ -25,7 +25,7 @@ failures from the second on."""
 MISJUDGED = 0.02  # Runs, for each that failed.
 FEWEST_RUNS = 16  # Of a mode, to place its plane.
 DEPTH = 2.0  # Runs further short of the boundary mostly show another mode's margin.
-LEFT_OUT = 0.25  # The most of a mode's probability short of its plane, which a corner hardly fills.
+LEFT_OUT = 0.25  # The most failures short of a plane. A corner or a slab fills little of its own.
 FITTED_OPERATIONS = 2e9  # Runs times inputs squared in a regression: about a third of a second.
 PENALTIES = [10 ** (n / 2) for n in range(-6, 6)]  # Over the mean squared singular value.
 
@@ -68,10 +68,10 @@ class Sample(NamedTuple):
     cases: Tensor
     margins: Tensor
     gradients: Tensor | None
-    log_weights: Tensor
 
     def rows(self, rows: Tensor | slice) -> Sample:
-        return Sample._make(column if column is None else column[rows] for column in self)
+        gradients = None if self.gradients is None else self.gradients[rows]
+        return Sample(self.points[rows], self.cases[rows], self.margins[rows], gradients)
 
 
 def sample_of(rounds: Sequence[Round], event: Event, cases: Cases, *, gradients: bool) -> Sample:
@@ -80,8 +80,7 @@ def sample_of(rounds: Sequence[Round], event: Event, cases: Cases, *, gradients:
     each = [runs.gradients for runs in table if gradients and runs.gradients is not None]
     slopes = cases.freed(torch.cat(each)).mul_(event.sign) if len(each) == len(table) else None
     around = cases.around(points)
-    log_weights = torch.cat([r.run_log_weights for r in rounds])
-    return Sample(cases.freed(points), around, margins, slopes, log_weights)
+    return Sample(cases.freed(points), around, margins, slopes)
 
 
 def are_flat(planes: Planes, runs: Sample) -> bool:
@@ -120,7 +119,7 @@ def refitted(planes: Planes, runs: Sample) -> Planes:
 
 def _mean_plane(normal: Tensor, runs: Sample) -> tuple[Tensor, Tensor]:
     """The normal that orders the runs better, and the height that as many pass as have failed."""
-    points, _, margins, gradients, log_weights = runs
+    points, _, margins, gradients = runs
     heights = points @ normal
     # Ranks put the margins on the heights' scale, whatever their units and their skew.
     scores = heights.sort().values[margins.argsort().argsort()]
@@ -137,9 +136,7 @@ def _mean_plane(normal: Tensor, runs: Sample) -> tuple[Tensor, Tensor]:
         normal, heights = turned, predicted
     ordered, safe = heights.sort().values, int((~failed).sum())
     ordered = torch.cat([ordered[:1] - DEPTH, ordered, ordered[-1:]])
-    lows, order = heights[failed].sort()
-    lowest = lows[log_weights[failed][order].softmax(0).cumsum(0) > LEFT_OUT][0]
-    return normal, ordered[safe : safe + 2].mean().minimum(lowest)
+    return normal, ordered[safe : safe + 2].mean().minimum(heights[failed].quantile(LEFT_OUT))
 
 
 def _ridge(normal: Tensor, points: Tensor, scores: Tensor) -> tuple[Tensor, Tensor]:

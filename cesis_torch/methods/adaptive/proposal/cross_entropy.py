@@ -13,6 +13,8 @@ from torch import Tensor
 
 from cesis_torch.estimation.estimator import effective_size
 from cesis_torch.methods.adaptive.evidence import Evidence
+from cesis_torch.methods.base import Context
+from cesis_torch.methods.state import Slot, State
 from cesis_torch.mixtures.rqmc import draw_replicates
 from cesis_torch.mixtures.subspace import SubspaceMixture
 from cesis_torch.mixtures.subspace_fitting import fit_in_subspace
@@ -21,7 +23,19 @@ ORDERS = (1, 2, 3, 5, 8, 12)  # Thinning mends a rough fit, so a sparse search w
 CANDIDATES = 3072  # In a step. They cost no runs, only time.
 ENOUGH_CANDIDATES = 300  # An effective sample size that supports the largest order.
 SLAB = 0.4  # Covers the fall past an edge at 3 to 6, and a centre that is a quarter off.
-MOST_STEPS = 5  # They start at the failures, so few are needed.
+MOST_STEPS = 5  # The next round goes on from where these end.
+
+
+class LastFit(NamedTuple):
+    basis: Tensor
+    logits: Tensor
+    loc: Tensor
+    scale_tril: Tensor
+    outside: Tensor
+    shifts: Tensor
+
+
+LAST_FIT = Slot("mixture", LastFit)
 
 
 class DensityFit(NamedTuple):
@@ -30,6 +44,10 @@ class DensityFit(NamedTuple):
     shaped: SubspaceMixture
     mixture: SubspaceMixture
     log_mass: float
+
+    @property
+    def state(self) -> State:
+        return LAST_FIT.write(LastFit(**self.shaped.tensors()))
 
 
 def fit_failures(evidence: Evidence, basis: Tensor, generator: torch.Generator) -> SubspaceMixture:
@@ -53,17 +71,18 @@ def widened(mixture: SubspaceMixture, stretch: float = 1.0) -> SubspaceMixture:
 
 
 def fit_density(
+    context: Context,
     log_importance: Callable[[Tensor], Tensor],
-    start: SubspaceMixture,
+    failures: SubspaceMixture,
     wide: SubspaceMixture,
     modes: Tensor,
-    generator: torch.Generator,
     effort: int = 1,
 ) -> DensityFit:
     """Cross-entropy steps towards ``f exp(log_importance)``, on candidates, which cost no runs.
 
     ``effort`` multiplies their number, for an edge that is sharp.
     """
+    generator, start = context.generator, _warm_start(context, failures)
     shifts, shift_logits = _along(modes, log_importance, generator)
     slabs = effort > 1 and start.basis.shape[0] == start.basis.shape[1]
     with_modes = partial(_with_slabs if slabs else _with_shifts, shifts=shifts, logits=shift_logits)
@@ -79,6 +98,13 @@ def fit_density(
         if effective_size(log_weights) > effort * ENOUGH_CANDIDATES:
             break
     return DensityFit(shaped, fitted, float(log_weights.logsumexp(0)) - math.log(len(points)))
+
+
+def _warm_start(context: Context, failures: SubspaceMixture) -> SubspaceMixture:
+    if (last := LAST_FIT.read(context)) is None or not context.uses("warm-start"):
+        return failures
+    rebased = failures.replace(**last._asdict()).rebased(failures.basis)
+    return SubspaceMixture.blend([(0.75, rebased), (0.25, failures)])
 
 
 def _along(

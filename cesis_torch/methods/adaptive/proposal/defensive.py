@@ -25,7 +25,8 @@ from cesis_torch.mixtures.subspace import SubspaceMixture
 FIT_RUNS = 0.008  # Only keeps every candidate's chance of selection away from 0.
 SHARP_RUNS = 0.4  # Past a sharp edge, one misjudged run would outweigh the whole stated error.
 FAILURES_RUNS = 0.015  # In case the surrogate ignores failures already seen.
-BRIDGE_RUNS = 0.18  # Where no trend announces failure, much of it may lie nearer to the prior.
+BRIDGE_RUNS = 0.025  # Between the prior and the failures lie small chances with much of its mass.
+JUMPY_RUNS = 0.15  # More on the bridge, where no trend announces failure.
 WIDE_RUNS = 0.025  # For a region that the trend hides.
 MANY_INPUTS_WIDE_RUNS = 0.06  # More, for enough of them to fail that they can be counted.
 OUTPUTS_RUNS = 0.08  # For each output by itself: its own estimate, and a check on its surrogate.
@@ -85,12 +86,14 @@ def components(
     early = min(1.0, min(EARLY_RUNS, 0.1 * context.budget) / context.spent)
     spare = 1.0 if thinned else 0.3  # Without thinning, a share of candidates is one of runs.
     sharp = SHARP_RUNS * (surrogate.boundary == "sharp")
+    bridge_runs = BRIDGE_RUNS * (1 + 3 * early) + JUMPY_RUNS * (surrogate.boundary == "jumpy")
     wide_runs = WIDE_RUNS * (1 + 5 * early)
     wide_runs += MANY_INPUTS_WIDE_RUNS * (context.inputs.dimension > MANY_INPUTS)
     listed = {
         "fit": Component(fit.mixture, 0.6, FIT_RUNS + 0.75 * sharp),
         "widened": Component(widened(fit.shaped), 0.15 * spare, FIT_RUNS + 0.25 * sharp),
         "failures": Component(failures, 0.06 * spare, FAILURES_RUNS * (1 + 2 * early)),
+        "bridge": Component(widened(failures, stretch=0.65), 0.1 * spare, bridge_runs),
         "wide": Component(wide, 0.1 * spare, wide_runs),
     }
     if (centres := surrogate.subspace.centres) is not None and len(centres):
@@ -100,8 +103,6 @@ def components(
     if modes := next((p for p in proposals if isinstance(p, HalfSpaceMixture)), None):
         each = wide.shifted_to(modes.centres, modes.shares.sum(1))
         listed["modes"] = Component(each, 0.12 * spare, MODES_RUNS)
-    if surrogate.boundary == "jumpy":
-        listed["bridge"] = Component(widened(failures, stretch=0.65), 0.1 * spare, BRIDGE_RUNS)
     if climbing:
         listed["climb"] = Component(widened(fit.mixture, stretch=1.5), 0.15, CLIMB_RUNS)
     if (share := _prior_share(context, surrogate, fit.log_mass)) > 0.01:

@@ -45,7 +45,7 @@ class GaussianFamily:
         several = surrogate.subspace.centres is not None and surrogate.boundary == "sharp"
         effort = SYSTEM_EFFORT if several and basis.shape[1] > 4 else 1
         fit = cross_entropy.fit_density(
-            lambda u: optimal(u)[0], failures, wide, modes, context.generator, effort
+            context, lambda u: optimal(u)[0], failures, wide, modes, effort
         )
         parts = defensive.components(
             context, fit, failures, wide, surrogate, evidence.climbing, thinned
@@ -57,7 +57,7 @@ class GaussianFamily:
 
         def state(points: Tensor) -> State:
             tally = exploration.tallied(runs, surprises, scale, points, surrogate)
-            return {**tally, **({} if rivals is None else rivals.state(points))}
+            return {**fit.state, **tally, **({} if rivals is None else rivals.state(points))}
 
         proposal = DefensiveMixture(parts) if rivals is None else rivals.beside(parts)
         only_teaches = evidence.climbing and rivals is not None

@@ -19,11 +19,11 @@ from cesis_torch.estimation.estimator import effective_size
 from cesis_torch.methods.adaptive.evidence import TrainingSet
 from cesis_torch.methods.adaptive.proposal import markov_chains
 from cesis_torch.methods.adaptive.proposal.balance import BALANCE, Balance
-from cesis_torch.methods.adaptive.proposal.cross_entropy import tempered, widened
+from cesis_torch.methods.adaptive.proposal.cross_entropy import LAST_FIT, LastFit, tempered, widened
 from cesis_torch.methods.adaptive.proposal.defensive import Component, DefensiveMixture
 from cesis_torch.methods.adaptive.proposal.exploration import scale_to_reach, wide_mixture
 from cesis_torch.methods.base import Context
-from cesis_torch.methods.state import Slot, State
+from cesis_torch.methods.state import State
 from cesis_torch.mixtures.rqmc import draw_replicates
 from cesis_torch.mixtures.subspace import SubspaceMixture
 from cesis_torch.mixtures.subspace_fitting import fit_in_subspace
@@ -34,18 +34,6 @@ MOST_STEPS = 6  # The next round goes on from where these end.
 ANCHORS = 6  # Failed runs that get a component each, so that no region seen is lost again.
 UNCOVERED_SHARE = 0.08  # The share of the candidates for a part that the fit neglects.
 FARTHEST = 9.0  # A reliability index past which the search does not follow the process.
-
-
-class LastFit(NamedTuple):
-    basis: Tensor
-    logits: Tensor
-    loc: Tensor
-    scale_tril: Tensor
-    outside: Tensor
-    shifts: Tensor
-
-
-LAST_FIT = Slot("mixture", LastFit)
 
 
 class Region(NamedTuple):
