@@ -59,12 +59,13 @@ def own_error(context: Context) -> MissingMass:
     return MissingMass(min(estimator.failure_probability(context.rounds, context.event).cov, 1.0))
 
 
-def heavy_tail(context: Context) -> MissingMass:
+def heavy_tail(context: Context, *, layered: bool = False) -> MissingMass:
     """What failures heavier than any so far would add.
 
     The ``M = sqrt(n)`` largest weights give the tail's Pareto shape ``k``. Past the largest to be
     expected, ``w_(M+1) M^k``, such a tail holds ``1 / (1 - k)`` times that weight, of which the
-    interval already allows for one.
+    interval already allows for one. The steps between a ``layered`` proposal's weights only look
+    like a tail, so there the shape must also show in the largest weights' share of the sum.
     """
     if not any(r.plan.credit for r in context.rounds):
         return MissingMass()
@@ -72,6 +73,6 @@ def heavy_tail(context: Context) -> MissingMass:
     if len(log_weights) < LEAST_FAILURES:
         return MissingMass()
     top, shape = tails.pareto_fit(log_weights.log_softmax(0))
-    shape = min(shape, LARGEST_SHAPE)
+    shape = min(tails.tail_shape(log_weights) if layered else shape, LARGEST_SHAPE)
     largest = math.exp(top[-1]) * (len(top) - 1) ** shape
     return allowance(largest * shape / (1 - shape), HEAVY_WEIGHTS)

@@ -40,7 +40,6 @@ FLOOR = 0.1  # Of all shares, what stays as it was before the fit.
 STEPS, FITTED_NUMBERS = 12, 2**21  # Of the fit: its iterations, and failures times components.
 FIRST_RUNS, FIRST_SHARE = 128, 1 / 8  # The first round, which only trains the next: the lesser.
 GOLDEN = (math.sqrt(5) - 1) / 2  # Its multiples fill the unit interval most evenly.
-PRECISE = 0.05  # Under this error, the steps between layers' weights only look like a heavy tail.
 MOST_UNSEEN = 0.25  # Of the estimate. Less only raises the interval's top.
 UNMEASURED = Note(
     "hidden-region",
@@ -93,12 +92,11 @@ def plan_measuring(search: Search) -> Plan:
     plan = draws.plan(pooling_weight(context, runs, efficiency))
     wants_gradients = search.gradients and (search.can_learn or not is_flat)
     estimate = estimator.failure_probability(context.rounds, context.event).value
-    error = own_error(context).when(not is_flat)
     return allowing_for(
         replace(plan, proposal=mixture, wants_gradients=wants_gradients),
         allowance(unseen / estimate if estimate else 0.0, UNMEASURED, MOST_UNSEEN),
-        error,
-        heavy_tail(context).when(error.share > PRECISE),
+        own_error(context).when(not is_flat),
+        heavy_tail(context, layered=True).when(not is_flat),
     )
 
 
